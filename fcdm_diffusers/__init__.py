@@ -1,0 +1,47 @@
+"""FCDM sinogram inpainting for diffusers.
+
+The classes load on first use, so that the command starts without importing torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .models import BFDCAutoencoderKL, FCDMUNet2DModel, FEMEConfig, FEMEModel
+    from .pipelines import FCDMInpaintPipeline, FCDMPipelineOutput
+    from .schedulers import FANSScheduler
+
+__version__ = "0.1.0"
+__all__ = [
+    "BFDCAutoencoderKL",
+    "FANSScheduler",
+    "FCDMInpaintPipeline",
+    "FCDMPipelineOutput",
+    "FCDMUNet2DModel",
+    "FEMEConfig",
+    "FEMEModel",
+]
+
+_HOMES = {
+    "BFDCAutoencoderKL": ".models",
+    "FCDMUNet2DModel": ".models",
+    "FEMEConfig": ".models",
+    "FEMEModel": ".models",
+    "FANSScheduler": ".schedulers",
+    "FCDMInpaintPipeline": ".pipelines",
+    "FCDMPipelineOutput": ".pipelines",
+    # diffusers' loader looks for a component's base class by name in the package that model_index.json records.
+    "ModelMixin": "diffusers",
+    "SchedulerMixin": "diffusers",
+    "PreTrainedModel": "transformers",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
