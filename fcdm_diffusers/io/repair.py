@@ -1,0 +1,48 @@
+"""Filling in dead pixels from their neighbours. A slice is repaired alone, so that blocks of rows do not matter."""
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+
+def stuck_columns(raw: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The columns of one slice, (views, columns), that never change and stand out from neighbours that do."""
+    frozen = (raw == raw[0]).all(0)
+    frozen &= ~median_filter(frozen, size=7, mode="mirror")
+    if not frozen.any():
+        return frozen
+    profile = np.nan_to_num(values).mean(0)
+    smooth = median_filter(profile, size=7, mode="mirror")
+    return frozen & (np.abs(profile - smooth) > 0.05 * np.ptp(smooth))
+
+
+def interpolate_gaps(sinogram: np.ndarray, order: np.ndarray) -> None:
+    """Replace each NaN of (views, columns) in place; `order` sorts the views by angle. One value must be finite.
+
+    Neighbouring columns are much closer than neighbouring views of a sparse scan, so the views serve only for a gap
+    that is far wider than it is long.
+    """
+    views, columns = np.nonzero(np.isnan(sinogram))
+    if not len(views):
+        return
+    across, width = _bridge(sinogram, views, columns)
+    wide = np.flatnonzero(width > 8)
+    if len(wide):
+        along, length = _bridge(sinogram[order].T, columns[wide], np.argsort(order)[views[wide]])
+        better = (4 * length < width[wide]) | np.isinf(width[wide])
+        across[wide[better]] = along[better]
+    sinogram[views, columns] = across
+    if np.isnan(across).any():  # where a dead view crosses a dead column
+        interpolate_gaps(sinogram, order)
+
+
+def _bridge(image: np.ndarray, lines: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values at these places by linear interpolation along their lines, and the sizes of the gaps they lie in."""
+    values, sizes = np.full(len(lines), np.nan, image.dtype), np.full(len(lines), np.inf)
+    by_line = np.argsort(lines, kind="stable")
+    for group in np.split(by_line, np.flatnonzero(np.diff(lines[by_line])) + 1):
+        line = image[lines[group[0]]]
+        known = np.flatnonzero(~np.isnan(line))
+        if len(known):
+            values[group] = np.interp(cells[group], known, line[known])
+            sizes[group] = np.diff(np.r_[-1, known, len(line)])[np.searchsorted(known, cells[group])] - 1
+    return values, sizes

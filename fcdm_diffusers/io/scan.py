@@ -1,0 +1,154 @@
+"""The one type that every format is read as."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from .correction import Correction
+from .frames import BinaryArray, Frames
+from .limits import MIN_VIEWS
+from .repair import interpolate_gaps, stuck_columns
+from .values import LINE_INTEGRALS
+
+_WIDEST_ROW_GAP = 48  # the gaps between a photon counter's modules are up to 38 rows high
+
+
+@dataclass
+class Slices:
+    """Some detector rows of a scan, corrected and repaired."""
+
+    values: np.ndarray  # (slices, views, columns): transmission, or line integrals if the scan holds those
+    line_integrals: np.ndarray
+    lost: np.ndarray  # (slices, views): where a view has nothing in this one row
+    repaired: int
+
+
+@dataclass(eq=False)
+class Scan:
+    """A scan on disk, from `open_scan`. Close it, or use it in a `with` block.
+
+    Attributes:
+        path: The file, folder or pattern that was opened.
+        angles: Radians, one for each usable view, in the file's order.
+        rows: The detector's height.
+        columns: The detector's width.
+        center: The axis as a column index, if the file or the caller gave it.
+        values: What the file holds: "counts", "transmission" or "line-integrals".
+        notes: What was found and what was guessed, in sentences for the user.
+    """
+
+    path: Path
+    angles: np.ndarray
+    rows: int
+    columns: int
+    center: float | None
+    values: str
+    notes: list[str]
+    _frames: Frames = field(repr=False)
+    _correction: Correction = field(repr=False)
+    _stack: ExitStack = field(repr=False)
+    _files: list[Path] = field(repr=False)
+    _planned_angles: np.ndarray = field(repr=False)  # with those of the lost frames
+    _telling_rows: list[int] = field(repr=False)  # sampled rows, those with the most structure first
+    _spool: tuple[range, Frames] | None = field(default=None, repr=False)
+    _live_rows: dict[int, np.ndarray | None] = field(default_factory=dict, repr=False)
+
+    def line_integrals(self, rows: slice = slice(None)) -> np.ndarray:
+        """Finite float32 line integrals of these detector rows, (slices, views, columns). Only they are read."""
+        return self._read(rows).line_integrals
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _read(self, rows: slice) -> Slices:
+        wanted = range(self.rows)[rows]
+        if not wanted or wanted.step < 0:
+            raise ValueError(f"{rows} selects no ascending rows of {self.path}, which has rows 0 to {self.rows - 1}.")
+        values = self._corrected(wanted)
+        bad = np.isnan(values)
+        lost = bad.mean(2) > 0.9
+        for index, row in enumerate(wanted):
+            if self._is_dead(values[index]):
+                values[index], bad[index], lost[index] = self._between_live_rows(row), True, False
+            else:
+                interpolate_gaps(values[index], np.argsort(self.angles))
+        integrals = values if self.values == LINE_INTEGRALS else -np.log(values)
+        return Slices(values, integrals, lost, int(bad.sum()))
+
+    def _corrected(self, rows: range) -> np.ndarray:
+        frames, first = self._frames, 0
+        if self._spool is not None and rows[0] in self._spool[0] and rows[-1] in self._spool[0]:
+            frames, first = self._spool[1], self._spool[0].start
+        raw = frames.read(slice(rows[0] - first, rows[-1] + 1 - first, rows.step))
+        values = np.ascontiguousarray(self._correction(raw, slice(rows[0], rows[-1] + 1, rows.step)).swapaxes(0, 1))
+        for index, sinogram in enumerate(values):
+            sinogram[:, stuck_columns(raw[:, index], sinogram)] = np.nan
+        return values
+
+    @staticmethod
+    def _is_dead(sinogram: np.ndarray) -> bool:
+        return bool(np.count_nonzero(np.isnan(sinogram).mean(1) <= 0.9) < MIN_VIEWS)
+
+    def _between_live_rows(self, row: int) -> np.ndarray:
+        """A dead row from the nearest live ones above and below. Far from any, it shows no object."""
+        neighbours, weights = [], []
+        for direction in (-1, 1):
+            for distance in range(1, _WIDEST_ROW_GAP):
+                if (live := self._live_row(row + direction * distance)) is not None:
+                    neighbours.append(live)
+                    weights.append(1 / distance)
+                    break
+        if not neighbours:
+            return np.full((len(self.angles), self.columns), self.values != LINE_INTEGRALS, np.float32)
+        return np.average(neighbours, axis=0, weights=weights)
+
+    def _live_row(self, row: int) -> np.ndarray | None:
+        if not 0 <= row < self.rows:
+            return None
+        if row not in self._live_rows:
+            (sinogram,) = self._corrected(range(row, row + 1))
+            if self._is_dead(sinogram):
+                self._live_rows[row] = None
+                return None
+            interpolate_gaps(sinogram, np.argsort(self.angles))
+            for old in [key for key, kept in self._live_rows.items() if kept is not None][:-1]:
+                del self._live_rows[old]
+            self._live_rows[row] = sinogram
+        return self._live_rows[row]
+
+    def _spool_bytes(self, rows: int, block: int) -> int:
+        """The size of the copy that `_spooled` makes: 0 where blocks of rows can be read as they are stored."""
+        if self._frames.tile[1] <= block or rows <= block:
+            return 0
+        return len(self.angles) * rows * self.columns * self._frames.array.dtype.itemsize
+
+    @contextmanager
+    def _spooled(self, rows: range, block: int, folder: Path) -> Iterator[None]:
+        """Decode each frame once, into a nameless file in `folder` from which these rows are then read."""
+        if not self._spool_bytes(len(rows), block):
+            yield
+            return
+        frames = self._frames
+        with tempfile.TemporaryFile(dir=folder) as file:
+            copy = BinaryArray(file, 0, (len(self.angles), len(rows), self.columns), frames.array.dtype)
+            height = frames.tile[1]
+            for first, batch in frames.batches():
+                for top in range(rows.start // height * height, rows.stop, height):
+                    band = slice(max(top, rows.start), min(top + height, rows.stop))
+                    copy.write(first, band.start - rows.start, batch.read(band))
+            self._spool = rows, Frames(frames.name, copy)
+            try:
+                yield
+            finally:
+                self._spool = None
