@@ -92,7 +92,8 @@ def _split(path: Path, text: str) -> tuple[list[str], list[_Row]]:
     """The comments above the first number, and the other lines as cells."""
     if bracketed := re.fullmatch(r"\s*(?:[\w.]+\s*=\s*)?(?:[\w.]+\()?\[([^a-df-z]*)\]\)?\s*", text):
         return [], [_Row(1, re.split(r"[\s,;\[\]]+", bracketed[1].strip(", \r\n[]")))]
-    comments, lines = [], {}
+    comments: list[str] = []
+    lines: dict[int, str] = {}
     for number, line in enumerate(text.splitlines(), 1):
         if _COMMENT.match(line):
             comments += [] if lines else [line.lstrip("#%/ \t").strip()]
@@ -187,17 +188,17 @@ def _choose_column(
                 return index
         raise ValueError(f"{path} has no column {given!r} of numbers. --angle-column takes one of: {choices}.")
     values = {index: np.nan_to_num(_values(body, index)) for index in numeric}
-    left = [index for index in numeric if np.ptp(values[index]) > 0] or numeric[:1]
-    for fits in (
-        lambda index: _ANGLE_WORD.search(headings[index]) or _UNIT_WORD.search(headings[index] + body[0].cell(index)),
-        lambda index: not _is_counter(values[index]),
-    ):
-        left = [index for index in left if fits(index)] or left
-    if len(left) > 1 and not any(headings):
-        turns = [(2.7, 3.15), (5.7, 6.3), (155, 181), (330, 361)]
-        candidates = [index for index in numeric if any(low < np.ptp(values[index]) < high for low, high in turns)]
-        left = candidates if len(candidates) == 1 else left
-    if len(left) > 1 and not all(np.array_equal(values[left[0]], values[index]) for index in left):
+    varying = [index for index in numeric if np.ptp(values[index]) > 0] or numeric[:1]
+    left = [index for index in varying if _ANGLE_WORD.search(headings[index])] or [
+        index for index in varying if _UNIT_WORD.search(f"{headings[index]} {body[0].cell(index)}")
+    ]
+    if not left and len(varying) > 1:
+        turns = [index for index in varying if 2.5 < (span := np.ptp(values[index])) < 6.3 or 150 < span < 361]
+        others = [index for index in varying if not _is_counter(values[index])]
+        left = [index for index in others if index in turns] or ([] if turns else others)
+        left = others if len(others) == 1 and len(body) < 150 else left  # too few rows for a counter to be degrees
+    left = left or varying
+    if not all(np.array_equal(values[left[0]], values[index]) for index in left):
         raise ValueError(f"{path} has several columns that may be the angles. Give --angle-column: {choices}.")
     return left[0]
 

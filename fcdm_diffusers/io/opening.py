@@ -14,7 +14,7 @@ from . import readers, screening
 from .angle_files import read_angle_file
 from .angles import evenly_spaced, in_radians, per_frame
 from .correction import Correction, settle
-from .frames import Angles, DamagedError, Recording, listed, parse_axes
+from .frames import Angles, DamagedError, Frames, Recording, listed, parse_axes
 from .limits import MIN_COLUMNS, MIN_VIEWS, check_shape
 from .scan import Scan
 from .values import KINDS, LINE_INTEGRALS, as_float, is_wrapped
@@ -155,7 +155,7 @@ def _settle_axes(name: str, recording: Recording, given: str | None, angles: Ang
         if axes is None:
             raise ValueError(f"--axes takes an order such as theta:y:x, y:theta:x or x:theta, not {given!r}.")
     else:
-        swapped = (frames.axes[1], frames.axes[0], *frames.axes[2:])
+        swapped = _swapped(frames.axes)
         views, other = frames.shape[0], replace(frames, axes=swapped).shape[0]
         count = None if angles is None else len(angles.values)
         if recording.axes_known or recording.absent or (count == views and count != other):
@@ -189,6 +189,9 @@ def _survey(
     lost = dict.fromkeys(np.flatnonzero(blank).tolist(), "blank") | lost
     usable = _remaining(name, len(sample), lost)
 
+    in_doubt = axes_guessed and not recording.flats
+    if in_doubt and len(frames.axes) == 2 and screening.sinogram_looks_transposed(as_float(sample[usable, 0], wrapped)):
+        raise _transposed(name, frames)
     correction, notes = settle(name, recording, sample[usable], rows, kind, wrapped)
     of_intensity = correction.kind != LINE_INTEGRALS
     integrals = correction(sample, rows)
@@ -196,12 +199,8 @@ def _survey(
         integrals = -np.log(integrals)
         gain = np.nan_to_num(correction.gain(rows))
         integrals[:, np.broadcast_to(gain < 0.05 * np.percentile(gain, 95), integrals.shape[1:])] = np.nan
-    if axes_guessed and not recording.flats and screening.looks_transposed(integrals[usable]):
-        swapped = (frames.axes[1], frames.axes[0], *frames.axes[2:])
-        raise ValueError(
-            f"{name}, of shape {frames.array.shape}, seems to have its axes in the order {':'.join(swapped)}. "
-            f"Give --axes {':'.join(swapped)} if so, and --axes {':'.join(frames.axes)} if not."
-        )
+    if in_doubt and len(frames.axes) == 3 and screening.stack_looks_transposed(integrals[usable]):
+        raise _transposed(name, frames)
     odd = {} if keep_odd else screening.odd_frames(integrals[usable], of_intensity)
     lost |= {int(usable[index]): reason for index, reason in odd.items()}
     usable = _remaining(name, len(sample), lost)
@@ -212,6 +211,18 @@ def _survey(
     smooth = median_filter(np.nan_to_num(integrals[usable[:: len(usable) // 64 + 1]]), size=(1, 1, 5))
     ranking = np.argsort(-smooth.std(2).mean(0), kind="stable")
     return correction, usable, [range(frames.shape[1])[rows][index] for index in ranking], notes
+
+
+def _swapped(axes: tuple[str, ...]) -> tuple[str, ...]:
+    return axes[1], axes[0], *axes[2:]
+
+
+def _transposed(name: str, frames: Frames) -> ValueError:
+    usual, other = ":".join(frames.axes), ":".join(_swapped(frames.axes))
+    return ValueError(
+        f"{name}, of shape {frames.array.shape}, seems to have its axes in the order {other}. "
+        f"Give --axes {other} if so, and --axes {usual} if not."
+    )
 
 
 def _has_wrapped(sample: np.ndarray, recording: Recording, rows: slice) -> bool:

@@ -69,8 +69,7 @@ def odd_frames(integrals: np.ndarray, of_intensity: bool) -> dict[int, str]:
     if (rest := ~dim & ~bright).any():
         missing = 1 - valid.mean(1)
         odd["partly blank"] = missing > np.median(missing[rest]) + 0.25
-        bins = np.stack([part.mean(1) for part in np.array_split(pixels, min(32, pixels.shape[1]), axis=1)], 1)
-        strength = np.sqrt(np.mean(bins**2, 1))
+        strength = np.sqrt(np.mean(_binned(pixels, 32) ** 2, 1))
         odd["no object in the beam"] = strength < 0.1 * np.median(strength[rest])
     return {int(view): reason for reason, flags in reversed(odd.items()) for view in np.flatnonzero(flags)}
 
@@ -81,20 +80,22 @@ def _outliers(level: np.ndarray, usual: np.ndarray, least: float) -> np.ndarray:
     return np.sign(offset) * (np.abs(offset) > max(10 * np.median(np.abs(offset[usual])), least))
 
 
-def looks_transposed(integrals: np.ndarray) -> bool:
-    """Whether (views, rows, columns) make a better scan with the views along the rows, or for one row the columns.
+def sinogram_looks_transposed(sinogram: np.ndarray) -> bool:
+    """Whether these stored values are (columns, views): the first and last lines are air, and all columns alike."""
+    sinogram = np.nan_to_num(sinogram)
+    lines, quarter = sinogram.mean(1), len(sinogram) // 4
+    ends = (lines[[0, -1]] - np.median(lines[quarter:-quarter])) / max(lines.std(), 1e-30)
+    return bool(lines.std() > 5 * sinogram.mean(0).std() and np.abs(ends).min() > 1 and ends.prod() > 0)
 
-    Every view of an object has the same sum, though the views differ.
-    """
-    integrals = np.nan_to_num(integrals)
-    views, rows, columns = integrals.shape
-    if rows == 1:
-        # Columns of air at both sides, and equal sums, the other way round.
-        across, along = integrals[:, 0].mean(1), integrals[:, 0].mean(0)
-        ends = max(abs(across[0]), abs(across[-1]))
-        return bool(across.std() > 10 * along.std() and ends < 0.5 * across[views // 4 : -(views // 4) or None].mean())
-    if rows < 4:
+
+def stack_looks_transposed(integrals: np.ndarray) -> bool:
+    """Whether these are (rows, views, columns): views of an object differ, yet all have the same sum."""
+    if integrals.shape[1] < 4:
         return False
-    sums = integrals.mean(2)
-    rows_differ = np.diff(integrals, axis=1).std() ** 2 > 4 * np.diff(integrals, axis=2).var() and columns > 1
-    return bool(rows_differ and sums.var(0).mean() > 100 * sums.var(1).mean())
+    integrals = np.nan_to_num(integrals)
+    sums, shapes = integrals.mean(2), _binned(integrals, 8)
+    return bool(min(sums.var(0).mean(), shapes.var(1).mean()) > 50 * sums.var(1).mean() + 1e-9 * sums.mean() ** 2)
+
+
+def _binned(values: np.ndarray, bins: int) -> np.ndarray:
+    return np.stack([part.mean(-1) for part in np.array_split(values, min(bins, values.shape[-1]), axis=-1)], -1)

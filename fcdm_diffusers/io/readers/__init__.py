@@ -65,7 +65,7 @@ def _format_of(path: Path) -> str:
         start = file.read(8)
     if not start:
         raise ValueError(f"{path} is empty (0 bytes): it is incomplete. Copy it again.")
-    for kind, magic in [("tiff", _TIFF_STARTS), ("npy", b"\x93NUMPY"), ("npz", b"PK")]:
+    for kind, magic in [("tiff", _TIFF_STARTS), ("npy", (b"\x93NUMPY",)), ("npz", (b"PK",))]:
         if start.startswith(magic):
             return kind
     if h5py.is_hdf5(path):

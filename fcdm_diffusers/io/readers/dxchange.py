@@ -47,7 +47,7 @@ def _add_references(recording: Recording, role: str, dataset: h5py.Group | h5py.
 
 def _angles(group: h5py.Group) -> Angles | None:
     theta = hdf5.find(group, "theta")
-    if theta is not None and getattr(theta, "size", 0):
+    if isinstance(theta, h5py.Dataset) and theta.size:
         return hdf5.angles(theta)
     rotation = "process/acquisition/rotation"
     start, step, count = (

@@ -65,7 +65,8 @@ def _follow(group: h5py.Group, name: str, hops: int) -> h5py.Group | h5py.Datase
 
 def walk(file: h5py.File) -> tuple[dict[str, h5py.Group | h5py.Dataset], list[str]]:
     """The objects near the top of a file by their shortest names, links followed, and the links that are broken."""
-    nodes, broken, seen, level = {}, [], {file["/"]}, {"": file}
+    nodes: dict[str, h5py.Group | h5py.Dataset] = {}
+    broken, seen, level = [], {file["/"]}, {"": file}
     for _ in range(_DEEPEST - 1):
         below = {}
         for prefix, group in level.items():
@@ -91,9 +92,9 @@ def text(value: object) -> str:
         return ":".join(text(item) for item in value.flat)
     if isinstance(value, bytes):
         try:
-            value = value.decode()
+            return text(value.decode())
         except UnicodeDecodeError:
-            value = value.decode("latin-1")
+            return text(value.decode("latin-1"))
     return value.strip("\0 ") if isinstance(value, str) else ""
 
 
@@ -180,7 +181,12 @@ class _Storage:
             home, given = Path(dataset.file.filename).parent, Path(name)
             prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(home)).split(os.pathsep)
             relative = given.name if given.is_absolute() else name
-            folders = [*filter(None, prefixes), home, ".", Path(dataset.file.filename).resolve().parent]
+            folders: list[str | Path] = [
+                *filter(None, prefixes),
+                home,
+                ".",
+                Path(dataset.file.filename).resolve().parent,
+            ]
             places = [given] * given.is_absolute() + [Path(folder, relative) for folder in folders]
             path = next((place for place in places if place.is_file()), None)
         if path is None:

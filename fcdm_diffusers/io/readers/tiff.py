@@ -51,7 +51,7 @@ class _Pages:
             file = self._last[1]
             planes = file.pages.first.shaped[0]  # three or four frames are often saved as the planes of one page
             stored = file.pages[index // planes]
-            if prod(stored.shape) != planes * prod(self.shape[1:]) or self.shape[2] != stored.keyframe.imagewidth:
+            if prod(stored.shape) != planes * prod(self.shape[1:]) or self.shape[2] != stored.shaped[3]:
                 raise DamagedError(f"its shape is {stored.shape}, not {self.shape[1:]}")
             if stored.dtype != self.dtype:
                 raise DamagedError(f"it holds {stored.dtype}, not {self.dtype}")
@@ -145,11 +145,11 @@ def _layout(path: Path) -> _Layout:
     with _decoding(path), tifffile.TiffFile(path) as file:
         first, count = file.pages.first, len(file.pages)
         # tifffile stops without an error at a page that lies beyond the end, and the rest would get wrong angles.
-        file.filehandle.seek(file.pages.next_page_offset)
+        file.filehandle.seek(file.pages.next_page_offset or 0)
         if struct.unpack(file.tiff.offsetformat, file.filehandle.read(file.tiff.offsetsize))[0]:
             raise DamagedError(f"it is truncated after page {count}")
         planes, depth, rows, columns, colours = first.shaped
-        if count > 1 and file.pages[1].keyframe.is_reduced:  # a thumbnail
+        if count > 1 and file.pages[1].aspage().is_reduced:  # a thumbnail
             count = 1
         dtype, series = np.dtype(first.dtype).newbyteorder(file.byteorder), file.series[0]  # type: ignore[arg-type]
         declared = (file.imagej_metadata or {}).get("images", 1)

@@ -60,7 +60,7 @@ def references_beside(root: Path, pattern: str, projections: list[Path], below: 
     if _WORDS["projections"].fullmatch(root.resolve().name.lower()):
         for folder in sorted(root.resolve().parent.iterdir()):
             if _role(folder.name) and folder.is_dir():
-                candidates |= {path: folder.name for path in _tiffs(folder)}
+                candidates |= dict.fromkeys(_tiffs(folder), folder.name)
     for path, name in candidates.items():
         if role := _role(name, pattern):
             getattr(listing, role).append(path)

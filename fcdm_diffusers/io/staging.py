@@ -1,0 +1,137 @@
+"""The folder beside an output where its finished blocks wait, so that an interrupted run can go on."""
+
+import json
+import os
+import shutil
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from .writers import files_of
+
+
+def folder_of(output: Path) -> Path:
+    return output.with_name(f"{output.name}.fcdm-partial")
+
+
+def check_target(path: Path, inputs: list[Path], overwrite: bool) -> None:
+    """Refuse to write where that would lose something, or could only fail after all the work."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give the name of a file to write.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {path.parent} does not exist, so {path.name} cannot be written.")
+    if not os.access(path.parent, os.W_OK):
+        raise PermissionError(f"There is no permission to write in {path.parent}.")
+    if path.exists() and any(path.samefile(file) for file in inputs):
+        raise ValueError(f"{path} is part of the input, which is never changed. Give another name.")
+    if os.path.lexists(path) and not overwrite:
+        raise FileExistsError(f"{path} exists. Give --overwrite to replace it.")
+
+
+def check_output(output: Path, inputs: list[Path], overwrite: bool) -> None:
+    # The files beside the main one are put in place first, so a run that was killed just then has left them.
+    interrupted = (folder_of(output) / "publishing").exists()
+    for role, path in reversed(files_of(output).items()):
+        check_target(path, inputs, overwrite or (interrupted and role != "data"))
+
+
+@contextmanager
+def claimed(output: Path) -> Iterator[None]:
+    """Keep other runs off this output. Afterwards the folder goes, unless it holds work to resume."""
+    folder = folder_of(output)
+    folder.mkdir(exist_ok=True)
+    lock = FileLock(folder / "lock", timeout=0)
+    try:
+        with suppress(NotImplementedError):  # some cluster file systems have no locks
+            lock.acquire()
+    except Timeout as error:
+        raise OSError(f"Another run is writing {output}. Wait for it, or give another name.") from error
+    try:
+        yield
+    finally:
+        unfinished = any(folder.glob("*/rows_*.npz"))
+        lock.release()
+        if not unfinished:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+class Staging:
+    """The work towards one output from one input with one set of settings, all of which `digest` stands for."""
+
+    def __init__(self, output: Path, digest: str) -> None:
+        self.output, self.folder = output, folder_of(output) / digest
+
+    def others(self) -> list[Path]:
+        """Work from another input or other settings. It is kept until the output is whole, in case of a typo."""
+        return sorted({path.parent for path in self.folder.parent.glob("*/rows_*.npz")} - {self.folder})
+
+    def load_findings(self) -> dict[str, Any] | None:
+        try:
+            return dict(json.loads((self.folder / "findings.json").read_text()))
+        except (FileNotFoundError, ValueError):
+            return None
+
+    def save_findings(self, findings: dict[str, Any]) -> None:
+        self.folder.mkdir(exist_ok=True)
+        with _whole_or_absent(self.folder / "findings.json") as file:
+            file.write(json.dumps(findings).encode())
+
+    def holds(self, rows: range) -> bool:
+        return zipfile.is_zipfile(self._block(rows))
+
+    def save(self, rows: range, arrays: dict[str, Any]) -> None:
+        with _whole_or_absent(self._block(rows)) as file:
+            np.savez(file, **arrays)
+
+    def load(self, rows: range, key: str) -> np.ndarray:
+        try:
+            with np.load(self._block(rows), allow_pickle=False) as arrays:
+                return arrays[key]
+        except (zipfile.BadZipFile, ValueError, KeyError, EOFError) as error:
+            self._block(rows).unlink()
+            raise OSError(f"{self._block(rows)} was damaged ({error}) and has been removed") from error
+
+    @contextmanager
+    def publishing(self) -> Iterator[dict[str, Path]]:
+        """Give a draft's path for each of the output's files, and then put the drafts in their places."""
+        final = files_of(self.output)
+        drafts = {role: self.folder / f"{role}.draft" for role in final}
+        try:
+            for draft in drafts.values():
+                draft.unlink(missing_ok=True)
+            yield drafts
+            for draft in filter(Path.exists, drafts.values()):
+                with draft.open("r+b") as file:
+                    os.fsync(file.fileno())
+            (self.folder.parent / "publishing").touch()
+            for role, path in final.items():
+                if drafts[role].exists():
+                    drafts[role].replace(path)
+                else:  # the std of an output that is being replaced
+                    path.unlink(missing_ok=True)
+        finally:
+            for draft in drafts.values():
+                draft.unlink(missing_ok=True)
+        for folder in [self.folder, *self.others()]:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def _block(self, rows: range) -> Path:
+        return self.folder / f"rows_{rows.start:05}.npz"
+
+
+@contextmanager
+def _whole_or_absent(path: Path) -> Iterator[IO[bytes]]:
+    draft = path.with_suffix(".draft")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

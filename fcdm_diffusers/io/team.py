@@ -1,0 +1,63 @@
+"""The processes that share a volume, as accelerate, torchrun or mpirun started them."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, TypeVar
+
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True)
+class Team:
+    rank: int = 0
+    size: int = 1
+    local_rank: int = 0
+
+    def each(self, work: Callable[[], _Result]) -> list[_Result]:
+        """Run `work` in every process and wait for all results. An error for the user in one is raised in all."""
+        if self.size == 1:
+            return [work()]
+        import torch.distributed
+
+        result, failure = None, None
+        try:
+            result = work()
+        except (ValueError, OSError) as error:
+            failure = error
+        outcomes: list[Any] = [None] * self.size
+        try:
+            torch.distributed.all_gather_object(outcomes, (result, failure and str(failure)))
+        except RuntimeError as error:
+            raise failure or OSError("Another process has stopped. The same command resumes the work.") from error
+        if failure:
+            raise failure
+        for rank, (_, message) in enumerate(outcomes):
+            if message:
+                raise OSError(f"Process {rank} stopped: {message}")
+        return [result for result, _ in outcomes]
+
+    def leader(self, work: Callable[[], _Result]) -> _Result:
+        """Run `work` in the first process alone, and give its result to all."""
+        results: list[Any] = self.each(lambda: work() if self.rank == 0 else None)
+        return results[0]
+
+
+@contextmanager
+def join_team() -> Iterator[Team]:
+    sizes = ("WORLD_SIZE", "PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
+    if all(os.environ.get(name, "1") in ("", "1") for name in sizes) or not (
+        "MASTER_ADDR" in os.environ or "OMPI_COMM_WORLD_SIZE" in os.environ
+    ):
+        yield Team()
+        return
+    from accelerate import PartialState
+
+    # Only small messages pass between the processes, so the CPU backend serves with GPUs too. Some wait for hours.
+    state = PartialState(cpu=True, timeout=timedelta(days=30))
+    try:
+        yield Team(state.process_index, state.num_processes, int(os.environ.get("LOCAL_RANK", 0)))
+    finally:
+        state.destroy_process_group()
