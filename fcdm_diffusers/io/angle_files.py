@@ -18,6 +18,7 @@ _UNIT = r"°|º|deg(?:rees?)?|m?rad(?:ians?)?"
 _NUMBER = re.compile(rf"([-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?|nan))\s*({_UNIT})?", re.IGNORECASE)
 _UNIT_WORD = re.compile(rf"(?<![a-z])(?:{_UNIT})(?![a-z])", re.IGNORECASE)
 _ANGLE_WORD = re.compile(r"angle|angul|ángul|winkel|theta|θ|omega|(?<![a-z])(?:rot|phi(?![a-z]))", re.IGNORECASE)
+_COUNTER_WORD = re.compile(r"index|idx|frame|image|number|nr|no|id", re.IGNORECASE)
 _COMMENT = re.compile(r"^\s*(?:#(?![A-Z/]+[!?A])|%|//)")  # but not a spreadsheet's #N/A or #VALUE!
 
 
@@ -100,7 +101,7 @@ def _split(path: Path, text: str) -> tuple[list[str], list[_Row]]:
         elif line.strip(' \t,;|"') and not re.fullmatch(r"\W?sep=.\W?|[-=|:+ ]{3,}", line.strip()):
             lines[number] = re.sub(r"\s+#(\s.*)?$", "", line)
     delimiter = _delimiter(list(lines.values()))
-    rows = []
+    rows, headed = [], 0
     for number, line in lines.items():
         if delimiter == " ":
             line = re.sub(rf" (?=[(\[]|(?:{_UNIT})(?!\w))", "", " ".join(line.split()))
@@ -111,12 +112,18 @@ def _split(path: Path, text: str) -> tuple[list[str], list[_Row]]:
         cells = [cell.strip().removeprefix("=").strip("'\" ") for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
+        if delimiter != " " and any(_Row(number, cells).numeric()):
+            cells += [""] * (headed - len(cells))
+        else:
+            headed = len(cells)
         rows.append(_Row(number, cells))
     return comments, rows
 
 
 def _delimiter(lines: list[str]) -> str:
     data = [re.sub(r'"[^"]*"', "q", line).strip() for line in lines if re.search(r"\d", line)]
+    if lines and "\t" in lines[0].strip() and all("\t" in line for line in lines):
+        return "\t"
     for delimiter in "\t;|":
         if 2 * sum(delimiter in line for line in data) > len(data):
             return delimiter
@@ -159,6 +166,8 @@ def _as_one_list(rows: list[_Row]) -> list[_Row]:
 def _fits(row: _Row, usual: tuple[bool, ...]) -> bool:
     """Whether a row is one of the table's own, and not a title, a heading or a total."""
     numeric = row.numeric()
+    if len(numeric) == len(usual) and numeric[0] and usual[0]:
+        return True
     return any(numeric) and all(found or not cell for found, cell, wanted in zip(numeric, row.cells, usual) if wanted)  # noqa: B905
 
 
@@ -187,6 +196,9 @@ def _choose_column(
             if given.lower().replace(" ", "") in (str(index + 1), headings[index].lower().replace(" ", "")):
                 return index
         raise ValueError(f"{path} has no column {given!r} of numbers. --angle-column takes one of: {choices}.")
+    named = [index for index, heading in enumerate(headings) if _ANGLE_WORD.search(heading)]
+    if (named and not {*named} & {*numeric}) or all(_COUNTER_WORD.fullmatch(headings[index]) for index in numeric):
+        raise ValueError(f"{path} has no numbers in a column of angles. If it does, give --angle-column: {choices}.")
     values = {index: np.nan_to_num(_values(body, index)) for index in numeric}
     varying = [index for index in numeric if np.ptp(values[index]) > 0] or numeric[:1]
     left = [index for index in varying if _ANGLE_WORD.search(headings[index])] or [

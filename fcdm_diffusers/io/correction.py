@@ -1,5 +1,6 @@
 """Flat and dark correction."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,8 @@ from .frames import DamagedError, Frames, Recording
 from .limits import check_shape
 from .values import COUNTS, LINE_INTEGRALS, TRANSMISSION, as_float, guess_kind, open_beam_level
 
+_MOST_SERIES = 8  # of flats kept in memory; beyond that, neighbouring series are merged
+
 
 @dataclass
 class Correction:
@@ -16,14 +19,21 @@ class Correction:
 
     kind: str
     wrapped: bool
-    flat: np.ndarray | None = None  # (rows, columns)
-    dark: np.ndarray | None = None
+    flats: np.ndarray | None = None  # (series, rows, columns)
+    dark: np.ndarray | None = None  # (rows, columns)
     open_beam: float = 1.0  # in the place of flat − dark
+    times: np.ndarray | None = None  # where each view lies among the series of flats, if there are several
 
-    def gain(self, rows: slice) -> np.ndarray | float:
-        if self.flat is None:
-            return self.open_beam
-        return self.flat[rows] - (0 if self.dark is None else self.dark[rows])
+    def pick(self, views: np.ndarray) -> "Correction":
+        return self if self.times is None else replace(self, times=self.times[views])
+
+    def gain(self, rows: slice) -> np.ndarray:
+        """Flat − dark, (series, rows, columns), with NaN for the pixels that hardly answer to the beam."""
+        if self.flats is None:
+            return np.full((1, 1, 1), self.open_beam, np.float32)
+        gain = self.flats[:, rows] - (0 if self.dark is None else self.dark[rows])
+        nearby = median_filter(np.nan_to_num(gain), size=(1, 1, 9), mode="mirror")
+        return np.where((gain > 0) & (gain > 0.05 * nearby), gain, np.nan)
 
     def __call__(self, raw: np.ndarray, rows: slice) -> np.ndarray:
         """(views, rows, columns) in float32, with NaN for each pixel that measured nothing."""
@@ -33,9 +43,10 @@ class Correction:
         if self.dark is not None:
             values -= self.dark[rows]
         gain = self.gain(rows)
-        if isinstance(gain, np.ndarray):
-            nearby = median_filter(np.nan_to_num(gain), size=(1, 9), mode="mirror")
-            gain = np.where((gain > 0) & (gain > 0.05 * nearby), gain, np.nan)
+        if self.times is not None:
+            before = np.minimum(self.times.astype(int), len(gain) - 2)
+            share = (self.times - before).astype(np.float32)[:, None, None]
+            gain = gain[before] + share * np.diff(gain, axis=0)[before]
         with np.errstate(over="ignore"):
             values /= gain
         values[~(values > 0) | np.isinf(values)] = np.nan
@@ -64,7 +75,7 @@ def settle(
     brightest = float(np.nanpercentile(values, 99))
     already_corrected = False
     if flat is not None:
-        correction = Correction(COUNTS, wrapped, flat, dark)
+        correction = Correction(COUNTS, wrapped, flat[None], dark)
         gain = float(np.percentile(np.nan_to_num(correction.gain(rows)), 90))
         already_corrected = kind is None and sample.dtype.kind == "f" and brightest < 20 and gain > 30 * brightest
         if not already_corrected:
@@ -73,6 +84,7 @@ def settle(
                     f"{name}: the flats (about {_level(flat):.0f}) show no beam above the darks ({_level(dark):.0f}), "
                     f"where the projections reach {brightest:.0f}. Give the right ones with --flats and --darks."
                 )
+            correction = _follow_the_beam(correction, recording, notes)
             return correction, [*notes, f"Counts, corrected with {flats} flats and {darks} darks."]
 
     reason = "The flats are far above the data" if already_corrected else "No flats"
@@ -92,6 +104,29 @@ def settle(
         raise ValueError(f"{name} has no counts above the dark level. If it does not hold counts, give --values.")
     notes.append(f"Took the brightest pixels, {level:.0f} counts, as the open beam (--flats overrides).")
     return Correction(COUNTS, wrapped, None, dark, level), notes
+
+
+def _follow_the_beam(correction: Correction, recording: Recording, notes: list[str]) -> Correction:
+    """Where series of flats lie among the projections, give each view the flat of its own time."""
+    projections = recording.projections
+    if not recording.flats or recording.flats[0].array is not projections.array or correction.flats is None:
+        return correction
+    (flats,) = recording.flats
+    series = np.unique(np.searchsorted(projections.positions, flats.positions), return_inverse=True)[1]
+    if series.max() == 0:
+        return correction
+    series = series * _MOST_SERIES // (series.max() + 1)
+    images, times, offset = [], [], _level(correction.dark)
+    for frames in (flats.pick(series == index) for index in np.unique(series)):
+        with suppress(DamagedError):  # already noted
+            image, _ = _average([frames], "flats", flats.shape[1:], correction.wrapped, correction.dark, [])
+            if image is not None and _level(image) - offset > 0.3 * (_level(correction.flats) - offset):
+                images.append(image)
+                times.append(frames.positions.mean())
+    if len(images) < 2:
+        return correction
+    notes.append(f"The flat is interpolated in time between {len(images)} series.")
+    return replace(correction, flats=np.stack(images), times=np.interp(projections.positions, times, range(len(times))))
 
 
 def _spoken(kind: str) -> str:

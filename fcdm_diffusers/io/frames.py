@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import IO, Protocol
 
 import numpy as np
+from tqdm import tqdm
 
 PROJECTION_ORDER = ("theta", "y", "x")
 SINOGRAM_ORDER = ("y", "theta", "x")
@@ -105,15 +106,22 @@ class Frames:
     def positions(self) -> np.ndarray:
         return np.arange(self.shape[0]) if self.selection is None else self.selection
 
+    @property
+    def swapped_axes(self) -> tuple[str, ...]:
+        """The other order that an array of this shape is often saved in."""
+        return self.axes[1], self.axes[0], *self.axes[2:]
+
     def pick(self, which: np.ndarray | slice) -> "Frames":
         return replace(self, selection=self.positions[which])
 
     def batches(self) -> Iterator[tuple[int, "Frames"]]:
         """The frames in groups that share their stored pieces, each with the index of its first frame."""
         positions, first = self.positions, 0
-        for group in np.split(positions, np.flatnonzero(np.diff(positions // self.tile[0])) + 1):
-            yield first, replace(self, selection=group)
-            first += len(group)
+        with tqdm(desc="Reading", total=len(positions), unit="frame", delay=2, leave=False, disable=None) as progress:
+            for group in np.split(positions, np.flatnonzero(np.diff(positions // self.tile[0])) + 1):
+                yield first, replace(self, selection=group)
+                first += len(group)
+                progress.update(len(group))
 
     def read(self, rows: slice = slice(None)) -> np.ndarray:
         """(frames, rows, columns) in the stored type and this machine's byte order."""
@@ -127,7 +135,7 @@ class Frames:
             key = {"theta": slice(int(run[0]), int(run[-1]) + 1), "y": rows, "x": slice(None)}
             try:
                 part = self.array[tuple(key[axis] for axis in self.axes)]
-            except OSError as error:
+            except (OSError, RuntimeError) as error:
                 raise DamagedError(f"{self.name} is damaged: {error}") from error
             out[done : done + len(run)] = np.atleast_3d(part).transpose([axes.index(a) for a in PROJECTION_ORDER])
             done += len(run)

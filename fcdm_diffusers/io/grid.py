@@ -110,12 +110,10 @@ def _fit_lattice(angles: np.ndarray) -> _Lattice | None:
     gaps = np.diff(angles)
     if len(gaps) < 2:
         return None
-    # The gaps of a golden-angle scan stand in golden ratios, which puts it near a lattice that was never meant.
-    powers = np.log(gaps / gaps.min()) / np.log((1 + np.sqrt(5)) / 2)
-    if np.abs(powers - powers.round()).max() < 0.05 and (powers.round() == 1).any():
-        return None
+    # Jitter spreads the gaps. A golden-angle scan has just three sizes of them, and lies near lattices never meant.
+    loose = 0.05 if len(_distinct(gaps, gaps.min() / 100)) <= 3 else 0.15
     usual, least = np.median(gaps[gaps > gaps.mean() / 2]), np.median(gaps[gaps < 1.5 * gaps.min()])
-    for step, slack in [(usual, 0.15), *((least / parts, 0.02) for parts in range(1, 7)), (least, 0.15)]:
+    for step, slack in [(usual, loose), *((least / parts, 0.02) for parts in range(1, 7)), (least, loose)]:
         for longest in (1, 3, 10):  # a better step from the short gaps keeps the long ones from being miscounted
             counts = np.round(gaps / step)
             if (short := (counts > 0) & (counts <= longest)).any():

@@ -1,23 +1,21 @@
 """From a path and the user's options to a `Scan`."""
 
 import os
-from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy.ndimage import median_filter
 
-from . import readers, screening
+from . import readers
 from .angle_files import read_angle_file
 from .angles import evenly_spaced, in_radians, per_frame
-from .correction import Correction, settle
-from .frames import Angles, DamagedError, Frames, Recording, listed, parse_axes
+from .frames import Angles, Recording, listed, parse_axes
 from .limits import MIN_COLUMNS, MIN_VIEWS, check_shape
 from .scan import Scan
-from .values import KINDS, LINE_INTEGRALS, as_float, is_wrapped
+from .survey import survey
+from .values import KINDS
 
 _Path = str | os.PathLike[str]
 
@@ -88,22 +86,21 @@ def open_scan(
 
         no_angle = dict.fromkeys(np.flatnonzero(np.isnan(planned)).tolist(), "no angle")
         recording.absent = no_angle | recording.absent
-        correction, usable, telling_rows, notes = _survey(name, recording, values, keep_odd_frames, axes_guessed)
-        heading = f"{name}: {recording.format}, {count} views × {rows} rows × {columns} columns"
+        surveyed = survey(name, recording, values, keep_odd_frames, axes_guessed)
+        shape = f"{count} views × {rows} rows × {columns} columns of {recording.projections.array.dtype.name}"
         return Scan(
             path=path,
-            angles=planned[usable],
+            angles=planned[surveyed.usable],
             rows=rows,
             columns=columns,
             center=center,
-            values=correction.kind,
-            notes=[f"{heading} of {recording.projections.array.dtype.name}.", *recording.notes, angle_note, *notes],
-            _frames=recording.projections.pick(usable),
-            _correction=correction,
+            values=surveyed.correction.kind,
+            notes=[f"{name}: {recording.format}, {shape}.", *recording.notes, angle_note, *surveyed.notes],
+            _frames=recording.projections.pick(surveyed.usable),
+            _survey=surveyed,
             _stack=stack.pop_all(),
             _files=list(dict.fromkeys(recording.files)),
             _planned_angles=planned[np.isfinite(planned)],
-            _telling_rows=telling_rows,
         )
 
 
@@ -155,7 +152,7 @@ def _settle_axes(name: str, recording: Recording, given: str | None, angles: Ang
         if axes is None:
             raise ValueError(f"--axes takes an order such as theta:y:x, y:theta:x or x:theta, not {given!r}.")
     else:
-        swapped = _swapped(frames.axes)
+        swapped = frames.swapped_axes
         views, other = frames.shape[0], replace(frames, axes=swapped).shape[0]
         count = None if angles is None else len(angles.values)
         if recording.axes_known or recording.absent or (count == views and count != other):
@@ -175,81 +172,3 @@ def _settle_axes(name: str, recording: Recording, given: str | None, angles: Ang
                 if len(each.axes) == len(axes) == 3 and each.shape[1:] != turned.shape[1:]:
                     stacks[index] = replace(each, axes=axes)
     return False
-
-
-def _survey(
-    name: str, recording: Recording, kind: str | None, keep_odd: bool, axes_guessed: bool
-) -> tuple[Correction, np.ndarray, list[int], list[str]]:
-    """From a few rows: the correction, the usable frames, the rows with the most structure, and notes on these."""
-    frames = recording.projections
-    rows = screening.rows_to_sample(*frames.shape)
-    sample, lost = screening.read_sample(frames, rows, recording.absent)
-    wrapped = (kind or recording.values) != LINE_INTEGRALS and _has_wrapped(sample, recording, rows)
-    blank = screening.blank_frames(as_float(sample, wrapped))
-    lost = dict.fromkeys(np.flatnonzero(blank).tolist(), "blank") | lost
-    usable = _remaining(name, len(sample), lost)
-
-    in_doubt = axes_guessed and not recording.flats
-    if in_doubt and len(frames.axes) == 2 and screening.sinogram_looks_transposed(as_float(sample[usable, 0], wrapped)):
-        raise _transposed(name, frames)
-    correction, notes = settle(name, recording, sample[usable], rows, kind, wrapped)
-    of_intensity = correction.kind != LINE_INTEGRALS
-    integrals = correction(sample, rows)
-    if of_intensity:
-        integrals = -np.log(integrals)
-        gain = np.nan_to_num(correction.gain(rows))
-        integrals[:, np.broadcast_to(gain < 0.05 * np.percentile(gain, 95), integrals.shape[1:])] = np.nan
-    if in_doubt and len(frames.axes) == 3 and screening.stack_looks_transposed(integrals[usable]):
-        raise _transposed(name, frames)
-    odd = {} if keep_odd else screening.odd_frames(integrals[usable], of_intensity)
-    lost |= {int(usable[index]): reason for index, reason in odd.items()}
-    usable = _remaining(name, len(sample), lost)
-    if lost:
-        override = " --keep-odd-frames keeps those that hold data." if odd else ""
-        notes.append(f"{len(lost)} frames count as missing views: {_by_reason(lost)}.{override}")
-
-    smooth = median_filter(np.nan_to_num(integrals[usable[:: len(usable) // 64 + 1]]), size=(1, 1, 5))
-    ranking = np.argsort(-smooth.std(2).mean(0), kind="stable")
-    return correction, usable, [range(frames.shape[1])[rows][index] for index in ranking], notes
-
-
-def _swapped(axes: tuple[str, ...]) -> tuple[str, ...]:
-    return axes[1], axes[0], *axes[2:]
-
-
-def _transposed(name: str, frames: Frames) -> ValueError:
-    usual, other = ":".join(frames.axes), ":".join(_swapped(frames.axes))
-    return ValueError(
-        f"{name}, of shape {frames.array.shape}, seems to have its axes in the order {other}. "
-        f"Give --axes {other} if so, and --axes {usual} if not."
-    )
-
-
-def _has_wrapped(sample: np.ndarray, recording: Recording, rows: slice) -> bool:
-    if is_wrapped(sample):
-        return True
-    for flats in recording.flats[-1:]:
-        if flats.array.dtype.kind == "i" and len(flats.axes) == 3:
-            try:
-                check_shape(flats.name, *flats.shape)
-                return is_wrapped(flats.pick(slice(-1, None)).read(rows))
-            except DamagedError:  # reported when the flats are averaged
-                return False
-    return False
-
-
-def _remaining(name: str, count: int, lost: dict[int, str]) -> np.ndarray:
-    usable = np.setdiff1d(np.arange(count), list(lost)).astype(int)
-    if len(usable) < MIN_VIEWS:
-        raise ValueError(
-            f"{name} has {len(usable)} usable views, and at least {MIN_VIEWS} are needed: {_by_reason(lost)}."
-        )
-    return usable
-
-
-def _by_reason(lost: dict[int, str]) -> str:
-    frames = defaultdict(list)
-    for view, reason in sorted(lost.items()):
-        frames[reason].append(view)
-    parts = [f"{listed(views)} ({reason})" for reason, views in frames.items()]
-    return "frame " + "; ".join(parts[:8]) + ("; and others" if len(parts) > 8 else "")

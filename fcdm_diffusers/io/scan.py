@@ -9,10 +9,10 @@ from typing import Self
 
 import numpy as np
 
-from .correction import Correction
 from .frames import BinaryArray, Frames
 from .limits import MIN_VIEWS
 from .repair import interpolate_gaps, stuck_columns
+from .survey import Survey
 from .values import LINE_INTEGRALS
 
 _WIDEST_ROW_GAP = 48  # the gaps between a photon counter's modules are up to 38 rows high
@@ -50,11 +50,10 @@ class Scan:
     values: str
     notes: list[str]
     _frames: Frames = field(repr=False)
-    _correction: Correction = field(repr=False)
+    _survey: Survey = field(repr=False)
     _stack: ExitStack = field(repr=False)
     _files: list[Path] = field(repr=False)
     _planned_angles: np.ndarray = field(repr=False)  # with those of the lost frames
-    _telling_rows: list[int] = field(repr=False)  # sampled rows, those with the most structure first
     _spool: tuple[range, Frames] | None = field(default=None, repr=False)
     _live_rows: dict[int, np.ndarray | None] = field(default_factory=dict, repr=False)
 
@@ -91,7 +90,7 @@ class Scan:
         if self._spool is not None and rows[0] in self._spool[0] and rows[-1] in self._spool[0]:
             frames, first = self._spool[1], self._spool[0].start
         raw = frames.read(slice(rows[0] - first, rows[-1] + 1 - first, rows.step))
-        values = np.ascontiguousarray(self._correction(raw, slice(rows[0], rows[-1] + 1, rows.step)).swapaxes(0, 1))
+        values = self._survey.correction(raw, slice(rows[0], rows[-1] + 1, rows.step)).swapaxes(0, 1).copy()
         for index, sinogram in enumerate(values):
             sinogram[:, stuck_columns(raw[:, index], sinogram)] = np.nan
         return values

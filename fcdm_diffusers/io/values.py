@@ -20,14 +20,14 @@ def _jumps_across_the_range(sample: np.ndarray) -> bool:
 
 
 def as_float(raw: np.ndarray, wrapped: bool) -> np.ndarray:
-    """A float32 copy, with NaN for the largest 32-bit count, by which photon counters mark a dead pixel."""
+    """A float32 copy, with NaN for the huge values by which photon counters and programs mark a dead pixel."""
     if wrapped and raw.dtype.kind == "i":
         raw = raw.view(f"u{raw.dtype.itemsize}")
     with np.errstate(over="ignore", invalid="ignore"):
         values = raw.astype(np.float32)
     if raw.dtype == np.uint32:
         values[raw >= 2**32 - 2] = np.nan
-    values[np.isinf(values)] = np.nan
+    values[np.abs(values) > 1e15] = np.nan
     return values
 
 

@@ -96,12 +96,19 @@ class VolumeJob:
         return rows * len(self.grid.degrees) * self.scan.columns * 4 * (1 + self.has_std)
 
     def _digest(self) -> str:
-        scan, correction = self.scan, self.scan._correction
+        scan, correction = self.scan, self.scan._survey.correction
         files = [(str(path.resolve()), (stat := path.stat()).st_size, stat.st_mtime_ns) for path in scan._files]
         shape = (self.rows.start, self.rows.stop, self.block_rows, self.has_std)
-        reading = (scan._frames.name, scan._frames.axes, scan.values, correction.open_beam, scan.center)
+        reading = (
+            scan._frames.name,
+            scan._frames.axes,
+            scan._survey.digest,
+            scan.values,
+            correction.open_beam,
+            scan.center,
+        )
         digest = hashlib.sha256(json.dumps([FORMAT_VERSION, files, shape, reading, self.settings]).encode())
-        for array in (scan.angles, scan._frames.positions, self.grid.degrees, correction.flat, correction.dark):
+        for array in (scan.angles, scan._frames.positions, self.grid.degrees, correction.flats, correction.dark):
             digest.update(np.ascontiguousarray([] if array is None else array).data)
         return digest.hexdigest()[:16]
 

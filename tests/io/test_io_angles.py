@@ -144,7 +144,14 @@ def test_the_user_chooses_between_two_columns_of_angles(tmp_path):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(b"0\n1O\n20\n30", "line 2: '1O'"), (b"0\n#N/A\n20", "line 2"), (b"angle\n", "no angles"), (b"PK\3\4", "as CSV")],
+    [
+        (b"0\n1O\n20\n30", "line 2: '1O'"),
+        (b"0\n#N/A\n20", "line 2"),
+        (b"angle\n", "no angles"),
+        (b"n,angle\n1,n/a\n2,5\n3,10", "line 2: 'n/a'"),
+        (b"n,angle\n1,\n2,\n3,", "no numbers in a column of angles"),
+        (b"PK\3\4", "as CSV"),
+    ],
 )
 def test_a_broken_angle_file_is_refused_with_the_place(tmp_path, content, message):
     (tmp_path / "a.csv").write_bytes(content)

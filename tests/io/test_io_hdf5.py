@@ -91,7 +91,15 @@ def test_nxtomo_leaves_out_invalid_and_alignment_frames(tmp_path):
     frames, degrees = np.concatenate([frames, counts(np.array([33.0, 77.0]))]), np.r_[degrees, 90, 0]
     control = np.r_[keys, 3, -1].astype(np.uint8)
     path = write_nxtomo(tmp_path / "s.nx", frames, np.r_[keys, 3, 0], degrees, "entry1/tomo_entry", control)
-    assert "2 invalid or alignment" in assert_reads(path)
+    assert "alignment frames left out: 2" in assert_reads(path)
+
+
+def test_nxtomo_flats_follow_a_decaying_beam(tmp_path):
+    truth = np.concatenate([np.zeros((1, 3, WIDTH)), integrals(), np.zeros((1, 3, WIDTH))])
+    frames = np.linspace(9000, 6000, 32)[:, None, None] * np.exp(-truth)
+    frames[5] = 0
+    path = write_nxtomo(tmp_path / "s.nx", frames, np.r_[1, np.zeros(30), 1], np.r_[0, DEGREES, 0])
+    assert "between 2 series" in assert_reads(path, np.delete(DEGREES, 4))
 
 
 def test_nxtomo_with_several_entries(tmp_path):

@@ -97,6 +97,13 @@ def test_a_multi_page_file_whole_and_cut_short(tmp_path, settings):
         open_scan(path, **HALF)
 
 
+def test_a_lone_file_takes_no_other_scans_flats(tmp_path):
+    files = {"pine1": counts(), "pine1_dark": darks(), "pine2_dark": 2 * darks(), "white_oak": counts(DEGREES + 9)}
+    for name, frames in files.items():
+        tifffile.imwrite(tmp_path / f"{name}.tif", frames)
+    assert "No flats" in assert_reads(tmp_path / "pine1.tif", **HALF)
+
+
 def test_pages_appended_one_by_one_over_several_files(tmp_path):
     for index, frame in enumerate(counts() - OFFSET):
         tifffile.imwrite(tmp_path / f"part_{index // 12}.tif", frame, append=True)

@@ -24,7 +24,7 @@ def open_file(path: Path) -> h5py.File:
             return h5py.File(path, "r", **options)
         except PermissionError:
             raise
-        except OSError as error:
+        except (OSError, RuntimeError) as error:
             failures.append(error)
             if isinstance(error, BlockingIOError):
                 raise OSError(f"{path} is being written by another program. Try again when that has ended.") from error
@@ -107,7 +107,10 @@ def numbers(node: h5py.Group | h5py.Dataset) -> np.ndarray:
         raise ValueError(f"{place} has {node.size:,} values: the limit is {MAX_VIEWS:,} views.")
     if gone := _Storage(node).gone:
         raise FileNotFoundError(f"{place} is kept in {listed(gone)}, which is missing or damaged.")
-    return np.asarray(node[()] if node.size else [], float).ravel()
+    try:
+        return np.asarray(node[()] if node.size else [], float).ravel()
+    except OSError as error:
+        raise DamagedError(f"{place} is damaged: {error}") from error
 
 
 def angles(node: h5py.Group | h5py.Dataset) -> Angles:

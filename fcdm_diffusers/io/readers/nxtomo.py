@@ -40,7 +40,7 @@ def read(entry: h5py.Group) -> Recording:
         elif (keys == key).any():
             recording.lost_references[role] = f"The {role} of {frames.name} are {absent[int(np.argmax(keys == key))]}."
     if others := np.count_nonzero(~np.isin(keys, [PROJECTION, FLAT, DARK])):
-        recording.notes.append(f"Left out {others} invalid or alignment frames.")
+        recording.notes.append(f"Invalid or alignment frames left out: {others}.")
     return recording
 
 

@@ -70,6 +70,8 @@ def read_file(path: Path, stack: ExitStack) -> Recording:
         return Recording("TIFF sinogram", stack_of(str(path), frames.read()[0]), [path], axes_known=False)
     recording = Recording("multi-page TIFF", frames, [path], axes_known=False)
     _add_references(recording, tiff_names.references_beside(path.parent, path.stem, [path]), stack)
+    recording.notes += [f"Left out: {problem}" for problem in recording.lost_references.values()]
+    recording.lost_references = {}  # a file of that name beside a lone scan need not belong to it
     return recording
 
 

@@ -4,7 +4,9 @@ import glob
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from os.path import commonprefix
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +22,7 @@ _WORDS = {
     "flats": re.compile(
         r"(flat|white|bright|openbeam|ref)(s|field|frame|image|img|hst|pre|post|before|after)*|ob|obs|ff|io|bak|open"
     ),
+    "filler": re.compile(r"(field|beam|current|frame|image|img|stack|before|after|pre|post|start|end|mean|avg)s?"),
     "projections": re.compile(r"(proj|projection|prj|tomo|radio|radiograph|data|raw|sample|ct)s?"),
     "results": re.compile(r"(rec|recon|reco|reconstruction|slice|preview|thumb|thumbnail|align|alignment|copy)s?"),
 }
@@ -56,15 +59,29 @@ def sort_out(place: Path, exclude: Collection[Path]) -> Listing:
 def references_beside(root: Path, pattern: str, projections: list[Path], below: bool = False) -> Listing:
     """The flats and darks in `root`. A word that the projections' names hold too, as in white_oak, does not count."""
     listing, taken = Listing(), set(projections)
-    candidates = {path: _pattern(path, root) for path in _tiffs(root, below) if path not in taken}
-    if _WORDS["projections"].fullmatch(root.resolve().name.lower()):
-        for folder in sorted(root.resolve().parent.iterdir()):
-            if _role(folder.name) and folder.is_dir():
-                candidates |= dict.fromkeys(_tiffs(folder), folder.name)
+    candidates = {}
+    with suppress(PermissionError):
+        candidates = {path: _pattern(path, root) for path in _tiffs(root, below) if path not in taken}
+        if _WORDS["projections"].fullmatch(root.resolve().name.lower()):
+            for folder in sorted(root.resolve().parent.iterdir()):
+                if _role(folder.name) and _names_nothing_else(folder.name, pattern) and folder.is_dir():
+                    candidates |= dict.fromkeys(_tiffs(folder), folder.name)
     for path, name in candidates.items():
-        if role := _role(name, pattern):
+        # The neighbours of a lone file may well be other samples' scans.
+        if (role := _role(name, pattern)) and (len(projections) > 1 or _names_nothing_else(name, pattern)):
             getattr(listing, role).append(path)
+
+    def kinship(path: Path) -> int:
+        return len(re.findall("[_ .-]", commonprefix([path.stem, f"{projections[0].stem}_"])))
+
+    for paths in (listing.flats, listing.darks):  # scan1_flat, and not scan2_flat, goes with scan1
+        closest = max(map(kinship, paths), default=0)
+        paths[:] = [path for path in paths if kinship(path) == closest]
     return listing
+
+
+def _names_nothing_else(name: str, apart_from: str) -> bool:
+    return all(_role(word) or _WORDS["filler"].fullmatch(word) for word in _words(name) - _words(apart_from))
 
 
 def references_in(place: Path, role: str) -> list[Path]:
