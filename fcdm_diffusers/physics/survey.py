@@ -1,0 +1,75 @@
+"""What the measured views of one slice tell before anything is reconstructed."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .filters import median5, quantile, robust_rms
+
+_PADDING = 1.6  # How far the grid reaches beyond a detector that the object overflows.
+
+
+@dataclass(frozen=True)
+class Survey:
+    baseline: float
+    """The value of air, or the lowest level if no air is seen."""
+    contrast: float
+    """The object's height above the baseline. It is the unit of `noise` and `change`, and 0 for a blank slice."""
+    noise: float
+    change: float
+    """The error of predicting a view from its two neighbours."""
+    profile: Tensor
+    """The smoothed views above the baseline, over the contrast, `(views, bins)`."""
+    columns: int
+
+    def normalise(self, views: Tensor) -> Tensor:
+        return (views - self.baseline) / self.contrast
+
+    def _crosses(self, edge: int) -> bool:
+        return quantile(self.profile[:, edge].abs(), 0.9) > 0.06
+
+    @property
+    def sees_all(self) -> bool:
+        """Whether the object stays on the detector."""
+        return not (self._crosses(0) or self._crosses(-1))
+
+    @property
+    def sees_air(self) -> bool:
+        """Whether the baseline is air, so that nothing attenuates less. In a noisy, truncated scan it is seldom."""
+        low = float((self.profile.abs() < 0.02 + self.noise).float().mean())
+        return low > 0.04 and (self.sees_all or self.noise < 0.015)
+
+    def radius(self, center: float) -> float:
+        """How far from the axis the object reaches, in columns, in a few steps so that slices can share a grid."""
+        reach = max(center + 0.5, self.columns - 0.5 - center)
+        # With the axis near one edge, the object is meant to cross that edge.
+        lopsided, far_edge = reach > 0.6 * self.columns, -1 if center < self.columns / 2 else 0
+        if self._crosses(far_edge) if lopsided else not self.sees_all:
+            return _PADDING * reach
+        width = self.columns / self.profile.shape[1]
+        occupied = (self.profile.abs().amax(0) > 0.04 + 4 * self.noise / math.sqrt(width)).nonzero().flatten().tolist()
+        extent = max((abs((place + 0.5) * width - 0.5 - center) for place in occupied), default=reach)
+        return 1.03 * reach * min(1, math.ceil(10 * 1.03 * (extent + width) / reach) / 10)
+
+    @property
+    def tv_weight(self) -> float:
+        """The weight of total variation, times the grid's diameter. The factors are fitted to simulated scans."""
+        return 0.7 * self.change + 3.5 * self.noise + 1e-5
+
+
+def survey(views: Tensor) -> Survey:
+    """Survey `(views, columns)`, given in the order of their angles."""
+    columns = views.shape[1]
+    bins = min(columns, 64)
+    profile = torch.nn.functional.adaptive_avg_pool1d(median5(views), bins)
+    baseline = min(float(profile[:, [0, -1]].median(0).values.min()), quantile(profile, 0.05))
+    contrast = quantile(profile, 0.995) - baseline
+    # An object narrower than the filters leaves only its extremes.
+    contrast = max(contrast, 0.01 * float(views.max() - views.min()))
+    unit = contrast or 1.0
+    steps = views.diff(dim=0) / unit  # Stripes cancel here, and the object's slope in the next line.
+    noise = float((steps[:, 4:] - 2 * steps[:, 2:-2] + steps[:, :-4]).abs().median()) / (0.6745 * math.sqrt(12))
+    profile = (profile - baseline) / unit
+    return Survey(baseline, contrast, noise, robust_rms(steps.diff(dim=0) / 2), profile, columns)

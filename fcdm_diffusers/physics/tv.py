@@ -1,0 +1,94 @@
+"""Reconstruction from few views with total variation, on one grid."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .geometry import view_shares
+from .projector import FourierSlices, Projector, fft_length
+
+
+class TVGrid:
+    """Minimises ½‖Ax − y‖²_W + weight · TV(x) over the disc inscribed in a projector's image.
+
+    W is the ramp, weighted by each view's share of the directions and capped where neighbouring views stop
+    overlapping in Fourier space. That brings AᵀWA near a projection, so few iterations suffice. AᵀWA is a
+    convolution, so an iteration is two FFTs and stays on the device. The detector must cover the whole disc.
+    """
+
+    def __init__(self, projector: Projector, device: torch.device) -> None:
+        self.projector, size, pixel = projector, projector.size, projector.pixel
+        slices = FourierSlices(projector.angles, projector.columns, size, pixel)
+        ramp = np.outer(view_shares(projector.angles), np.maximum(slices.frequencies, 0.25 / projector.columns))
+        weights = np.minimum(ramp, 1 / (size * pixel)) / pixel**2
+        self._weights = torch.as_tensor(weights, dtype=torch.float32, device=device)
+        offset = torch.arange(size, dtype=torch.float32, device=device) - (size - 1) / 2
+        self.disc = (offset[:, None] ** 2 + offset**2 <= (size / 2) ** 2).float()
+        self._padded = fft_length(2 * size - 1)
+        self._kernel = self._normal_kernel(slices)
+        self._norm = self._estimate_norm()
+        self._kernel /= self._norm
+        self._weights /= self._norm
+
+    def _estimate_norm(self) -> float:
+        """AᵀWA's largest eigenvalue, by power iteration. It is about 2, and more where views come in clusters."""
+        noise = np.random.default_rng(0).standard_normal(self.disc.shape, np.float32)
+        image = torch.as_tensor(noise, device=self.disc.device)
+        for _ in range(8):
+            image = self.normal(image / image.norm()) * self.disc
+        return max(2.0, 1.1 * float(image.norm()))
+
+    def _normal_kernel(self, slices: FourierSlices) -> Tensor:
+        """The spectrum of AᵀWA's kernel, read off its response to the two top corner pixels."""
+        size, padded = self.projector.size, self._padded
+        corners = self.disc.new_zeros(2, size, size)
+        corners[0, 0, 0] = corners[1, 0, -1] = 1
+        right, left = slices.adjoint(slices.forward(corners) * self._weights)
+        kernel = self.disc.new_zeros(padded, padded)
+        kernel[:size, :size] = right
+        kernel[:size, padded - size + 1 :] = left[:, :-1]
+        kernel[0] /= 2  # The kernel is even: the real part below adds its other half, and this row again.
+        return 2 * torch.fft.rfft2(kernel).real.contiguous()
+
+    def normal(self, image: Tensor) -> Tensor:
+        """AᵀWA, scaled to a norm of at most one."""
+        size, shape = self.projector.size, (self._padded, self._padded)
+        return torch.fft.irfft2(torch.fft.rfft2(image, shape).mul_(self._kernel), shape)[..., :size, :size]
+
+    def weigh(self, views: Tensor) -> Tensor:
+        """W, on the scale of `normal`."""
+        spectra = torch.fft.rfft(views)[..., : self._weights.shape[1]]
+        return torch.fft.irfft(spectra * self._weights, self.projector.columns)
+
+    def objective(self, image: Tensor, misfit: Tensor, weight: float) -> Tensor:
+        """What `solve` minimises, for each image."""
+        variation = torch.hypot(image.diff(dim=-2)[..., 1:], image.diff(dim=-1)[..., 1:, :]).sum((-2, -1))
+        return self._norm * (misfit * self.weigh(misfit)).sum((-2, -1)) / 2 + weight / self.projector.pixel * variation
+
+    def solve(self, image: Tensor, misfit: Tensor, weight: float | Tensor, iterations: int, positive: bool) -> Tensor:
+        """Run FISTA from `image`, whose projection falls short of the data by `misfit`.
+
+        The proximal step of TV is a single dual update, warm-started from the iteration before.
+        """
+        data = self.projector.backproject(self.weigh(misfit)).add_(self.normal(image))
+        inverse_radius = (self._norm * self.projector.pixel / weight) ** 2
+        down, right, divergence = (torch.zeros_like(data) for _ in range(3))
+        ahead, pace = image, 1.0
+        for _ in range(iterations):
+            descent = (ahead + data).sub_(self.normal(ahead))
+            trial = self._constrain(divergence.add_(descent), positive)
+            down[..., :-1, :].add_(trial[..., 1:, :] - trial[..., :-1, :], alpha=1 / 8)
+            right[..., :-1].add_(trial[..., 1:] - trial[..., :-1], alpha=1 / 8)
+            shrink = (down * down).addcmul_(right, right).mul_(inverse_radius).clamp_(min=1).rsqrt_()
+            torch.add(down.mul_(shrink), right.mul_(shrink), out=divergence)
+            divergence[..., 1:, :].sub_(down[..., :-1, :])
+            divergence[..., 1:].sub_(right[..., :-1])
+            previous, image = image, self._constrain(descent.add_(divergence), positive)
+            last, pace = pace, (1 + math.sqrt(1 + 4 * pace**2)) / 2
+            ahead = torch.lerp(image, previous, (1 - last) / pace)
+        return image
+
+    def _constrain(self, image: Tensor, positive: bool) -> Tensor:
+        return (image.clamp_(min=0) if positive else image).mul_(self.disc)
