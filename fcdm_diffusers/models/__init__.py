@@ -1,0 +1,7 @@
+"""The networks: the BFDC autoencoder, the FEME mask encoder and the denoiser."""
+
+from .autoencoder import BFDCAutoencoderKL
+from .feme import FEMEConfig, FEMEModel
+from .unet import FCDMUNet2DModel
+
+__all__ = ["BFDCAutoencoderKL", "FCDMUNet2DModel", "FEMEConfig", "FEMEModel"]

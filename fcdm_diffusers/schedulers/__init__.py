@@ -1,0 +1,5 @@
+"""Frequency-adaptive noise scheduling."""
+
+from .fans import FANSScheduler
+
+__all__ = ["FANSScheduler"]
