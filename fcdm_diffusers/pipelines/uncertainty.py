@@ -1,0 +1,53 @@
+"""From the spread of samples to the expected error of a pixel, calibrated on hidden measured views."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..physics.filters import blur, quantile
+from ..physics.geometry import FEWEST_VIEWS
+from ..physics.interpolation import interpolate_views
+
+_COVERAGE, _Z = 0.9, 1.645
+
+
+def views_to_hide(count: int) -> np.ndarray:
+    """A mask of about every seventh of `count` views, which leaves enough to fill from."""
+    hidden = min(max(2, count // 7), count - FEWEST_VIEWS)
+    return np.isin(np.arange(count), ((np.arange(hidden) + 0.5) * count / max(hidden, 1)).astype(int))
+
+
+def error_terms(spread: Tensor, views: Tensor, angles: np.ndarray, targets: np.ndarray, center: float) -> Tensor:
+    """Two variances, each up to a factor, `(2, targets, columns)`: the model's doubt, and the detector's noise.
+
+    Args:
+        spread: the mean square distance of the samples from the estimate, `(targets, columns)`.
+        views: the measured views at `angles`.
+    """
+    # The step between neighbouring views has no stripes, and its curvature along the detector little of the object.
+    steps = torch.gradient(views, dim=0)[0]
+    roughness = blur((steps - blur(steps, 2.0)).abs(), 8.0)
+    return torch.stack([blur(spread, 3.0), interpolate_views(roughness, angles, targets, center).square()])
+
+
+@dataclass(frozen=True)
+class Calibration:
+    weights: Tensor
+
+    @classmethod
+    def fit(cls, terms: Tensor, errors: Tensor) -> "Calibration":
+        """Weigh `terms` so that ±1.645 std holds 90% of `errors`, with the best interval score among such mixes."""
+        errors, means = errors.abs(), terms.mean((1, 2)).clamp(min=1e-30)
+        fits = []
+        for share in (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98):
+            mix = cls(means.new_tensor([share, 1 - share]) / means)
+            shape = mix.std(terms).clamp(min=1e-6)
+            factor = quantile(errors / shape, _COVERAGE)
+            score = (factor * shape + (errors - factor * shape).clamp(min=0) / (1 - _COVERAGE)).mean()
+            fits.append((float(score), cls(mix.weights * (factor / _Z) ** 2)))
+        return min(fits, key=lambda fit: fit[0])[1]
+
+    def std(self, terms: Tensor) -> Tensor:
+        return (self.weights[:, None, None] * terms).sum(0).sqrt()
