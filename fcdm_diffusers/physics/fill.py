@@ -43,7 +43,8 @@ class Reconstruction:
 def grid_size(views: int, columns: int, diameter: float, noise: float) -> int:
     """The width of the finest grid. Few or noisy views cannot fix more unknowns than about three a measurement."""
     useful = 1.7 * math.sqrt(views * columns * min(1, 0.01 / max(noise, 1e-9)))
-    return fft_length(max(16, min(diameter, max(512, useful))))
+    least = 640 if diameter > 1.15 * columns else 512  # Padding is not to cost a narrow detector its resolution.
+    return fft_length(max(16, min(diameter, max(least, useful))))
 
 
 def extend_views(views: Tensor, at: Tensor, center: float | Tensor, radius: float, power: int = 1) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .filters import median5, quantile, robust_rms
 
-_PADDING = 1.6  # How far the grid reaches beyond a detector that the object overflows.
+_TRUNCATED = 0.06  # Of the contrast, at an edge of the detector.
 
 
 @dataclass(frozen=True)
@@ -27,13 +27,14 @@ class Survey:
     def normalise(self, views: Tensor) -> Tensor:
         return (views - self.baseline) / self.contrast
 
-    def _crosses(self, edge: int) -> bool:
-        return quantile(self.profile[:, edge].abs(), 0.9) > 0.06
+    def _overflow(self, *edges: int) -> float:
+        """How high the object stands at these edges of the detector, in the views where it stands highest."""
+        return max(quantile(self.profile[:, edge].abs(), 0.9) for edge in edges)
 
     @property
     def sees_all(self) -> bool:
         """Whether the object stays on the detector."""
-        return not (self._crosses(0) or self._crosses(-1))
+        return self._overflow(0, -1) <= _TRUNCATED
 
     @property
     def sees_air(self) -> bool:
@@ -46,8 +47,9 @@ class Survey:
         reach = max(center + 0.5, self.columns - 0.5 - center)
         # With the axis near one edge, the object is meant to cross that edge.
         lopsided, far_edge = reach > 0.6 * self.columns, -1 if center < self.columns / 2 else 0
-        if self._crosses(far_edge) if lopsided else not self.sees_all:
-            return _PADDING * reach
+        overflow = self._overflow(far_edge) if lopsided else self._overflow(0, -1)
+        if overflow > _TRUNCATED:
+            return (1.2 if self.sees_air and overflow < 0.25 else 1.6) * reach
         width = self.columns / self.profile.shape[1]
         occupied = (self.profile.abs().amax(0) > 0.04 + 4 * self.noise / math.sqrt(width)).nonzero().flatten().tolist()
         extent = max((abs((place + 0.5) * width - 0.5 - center) for place in occupied), default=reach)
