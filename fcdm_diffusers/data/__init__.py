@@ -1,0 +1,3 @@
+"""Phantoms, scan simulation, masks and training sets."""
+
+__all__: list[str] = []

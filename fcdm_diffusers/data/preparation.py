@@ -1,0 +1,73 @@
+"""The paper's preparation of its data sets."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.ndimage import shift
+from torch.nn.functional import interpolate
+
+from ..physics.geometry import arc_order, middle
+from .examples import Scans
+from .recorded import RecordedSlices, open_all
+from .sets import Split
+from .simulation import FullScan
+
+
+def prepare_tomobank(scan: FullScan) -> FullScan:
+    """Remove stripes, move the axis to the detector's middle, and scale to [0, 1]."""
+    try:
+        from algotom.prep.removal import remove_all_stripe
+    except ImportError as error:
+        raise ImportError("Stripe removal takes Algotom: install the `datasets` extra.") from error
+    order, columns = arc_order(scan.angles), scan.sinogram.shape[1]
+    # Algotom's filters expect transmission; their default windows are for detectors of 2,000 columns.
+    large, small = (max(3, round(size * columns / 2000)) | 1 for size in (51, 21))
+    transmission = remove_all_stripe(np.exp(-scan.sinogram[order]), la_size=large, sm_size=small)
+    sinogram = shift(-np.log(np.maximum(transmission, 1e-6)), (0, middle(columns) - scan.center), mode="nearest")
+    sinogram = (sinogram - sinogram.min()) / (np.ptp(sinogram) or 1)
+    return FullScan(sinogram.astype(np.float32), scan.angles[order], middle(columns))
+
+
+def tomobank_split(paths: Sequence[Path], options: dict[str, Any]) -> Split:
+    """80% of the scans to train on, 10% to validate and 10% to test. All slices of a scan stay on one side."""
+    if len(paths) < 3:
+        raise ValueError(f"Splitting by scan into training, validation and test takes at least 3, got {len(paths)}.")
+    in_order = sorted(paths, key=lambda path: path.name)
+    parts = open_all([in_order[index] for index in np.random.default_rng(0).permutation(len(paths))], options)
+    tenth = max(1, round(len(parts) / 10))
+    test, validation, train = parts[:tenth], parts[tenth : 2 * tenth], parts[2 * tenth :]
+    names = [", ".join(scan.path.name for scan, _ in side) for side in (validation, test)]
+    return Split(
+        RecordedSlices(train, prepare_tomobank),
+        RecordedSlices(validation, prepare_tomobank),
+        f"{len(train)} scan(s) prepared as TomoBank's; validation: {names[0]}; test: {names[1]}",
+        RecordedSlices(test, prepare_tomobank),
+    )
+
+
+@dataclass(frozen=True)
+class Resized:
+    """Scans with `size` columns and at most `size` views. Views are picked, not blended, so each stays a true one."""
+
+    scans: Scans
+    size: int
+
+    def __len__(self) -> int:
+        return len(self.scans)
+
+    def __getitem__(self, index: int) -> FullScan:
+        scan = self.scans[index]
+        views, columns = scan.sinogram.shape
+        rows = arc_order(scan.angles)[np.unique(np.arange(self.size) * views // self.size)]
+
+        def resized(sinogram: np.ndarray) -> np.ndarray:
+            picked = torch.as_tensor(sinogram[rows], dtype=torch.float32)[None, None]
+            return interpolate(picked, (len(rows), self.size), mode="bicubic", antialias=True)[0, 0].numpy()
+
+        expected = None if scan.expected is None else resized(scan.expected)
+        center = (scan.center + 0.5) * self.size / columns - 0.5
+        return FullScan(resized(scan.sinogram), scan.angles[rows], center, expected)
