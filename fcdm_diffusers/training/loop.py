@@ -1,0 +1,223 @@
+"""The loop that both stages share."""
+
+import json
+import math
+import platform
+import shutil
+import time
+from abc import ABC, abstractmethod
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from accelerate import Accelerator
+from diffusers.training_utils import EMAModel
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset
+from tqdm.auto import tqdm
+
+from ..data.examples import Example, collate
+from ..data.sets import TrainingData
+from .optimizer import make_optimizer
+from .settings import StageSettings
+
+Batch = dict[str, Tensor]
+
+
+class Stage(nn.Module, ABC):
+    """The networks of one stage, with what the loop must know about them."""
+
+    name: str
+
+    @abstractmethod
+    def example(self, data: TrainingData, number: int, rng: np.random.Generator) -> Example:
+        """Training example `number`, as this stage takes it."""
+
+    @abstractmethod
+    def losses(self, batch: Batch, generator: torch.Generator) -> dict[str, Tensor]:
+        """The batch's mean "loss", and other values to log."""
+
+    @abstractmethod
+    def predict(self, batch: Batch) -> Tensor:
+        """The residual of one whole validation example."""
+
+    @property
+    @abstractmethod
+    def size_multiple(self) -> int: ...
+
+    def forward(self, groups: list[Batch], generator: torch.Generator) -> dict[str, Tensor]:
+        sizes = [len(group["residual"]) for group in groups]
+        parts = [self.losses(group, generator) for group in groups]
+        return {
+            key: torch.stack([n * part[key] for n, part in zip(sizes, parts, strict=True)]).sum() / sum(sizes)
+            for key in parts[0]
+        }
+
+
+@dataclass(frozen=True)
+class Run:
+    """Where and how a stage is trained."""
+
+    accelerator: Accelerator
+    output: Path
+    seed: int
+    identity: dict[str, Any]
+    """All that decides the result. A saved state resumes only if this is the same."""
+
+
+class _Stream(Dataset):
+    """Sample n of the run depends on n and the seed alone, so a resumed run sees what an unbroken one would."""
+
+    def __init__(self, stage: Stage, data: TrainingData, seed: int) -> None:
+        self.take, self.data, self.seed = stage.example, data, seed
+        self._epoch, self._order = -1, np.zeros(0, int)
+
+    def __getitem__(self, sample: int) -> Example:
+        epoch, place = divmod(sample, self.data.epoch_size)
+        if epoch != self._epoch:
+            self._epoch, self._order = (
+                epoch,
+                np.random.default_rng([self.seed, 0, epoch]).permutation(self.data.epoch_size),
+            )
+        number = int(self._order[place]) + (0 if self.data.cached else epoch * self.data.epoch_size)
+        return self.take(self.data, number, np.random.default_rng([self.seed, 1, sample]))
+
+
+def _psnr(example: Example, error: Tensor) -> float:
+    return 10 * math.log10(float(example.peak**2 / (error + example.noise + 1e-20)))
+
+
+@torch.no_grad()
+def validate(stage: Stage, data: TrainingData, device: torch.device) -> dict[str, float]:
+    """Mean PSNR in dB over the validation examples, measured views restored, beside the physics fill's."""
+    ours, fill = [], []
+    for number in range(data.validation_size):
+        example = data.validation.whole(number, stage.size_multiple)
+        residual = stage.predict({name: part.to(device) for name, part in collate([example])[0].items()})[0].cpu()
+        error = (residual - example.residual) * example.mask[:, None]
+        ours.append(_psnr(example, error[:, : example.views, : example.columns].square().mean()))
+        filled = data.validation_with_fill.whole(number, 1)
+        fill.append(_psnr(filled, filled.energy))
+    return {"psnr": round(float(np.mean(ours)), 3), "physics_fill_psnr": round(float(np.mean(fill)), 3)}
+
+
+def _save_state(run: Run, folder: Path, step: int, seconds: float) -> None:
+    """A state gets its name only when it is whole, and the one before goes only then."""
+    partial = folder / "partial"
+    run.accelerator.save_state(str(partial))
+    run.accelerator.wait_for_everyone()
+    if run.accelerator.is_main_process:
+        (partial / "run.json").write_text(json.dumps({"step": step, "seconds": seconds, "identity": run.identity}))
+        older = list(folder.glob("step-*"))
+        partial.rename(folder / f"step-{step:09d}")
+        for state in older:
+            shutil.rmtree(state)
+    run.accelerator.wait_for_everyone()
+
+
+def _resume(run: Run, folder: Path) -> tuple[int, float]:
+    states = sorted(folder.glob("step-*"))
+    if not states:
+        return 0, 0.0
+    saved = json.loads((states[-1] / "run.json").read_text())
+    now = json.loads(json.dumps(run.identity))
+    if changed := [key for key in now if saved["identity"].get(key) != now[key]]:
+        raise ValueError(
+            f"{folder} holds a run that differs in {', '.join(changed)}. Give another --output, or delete that folder."
+        )
+    run.accelerator.load_state(str(states[-1]))
+    run.accelerator.print(f"Resuming at step {saved['step']}.")
+    return saved["step"], saved["seconds"]
+
+
+def learning_rate(settings: StageSettings, step: int, steps: int) -> float:
+    """A linear warm-up; then level, and with `decay` a straight line to zero over the last 70% of the run."""
+    rate = settings.learning_rate * (settings.batch_size if settings.scale_learning_rate else 1)
+    return rate * min(1, (step + 1) / max(settings.warmup, 1), (1 - step / steps) / 0.7 if settings.decay else 1)
+
+
+def train(stage: Stage, data: TrainingData, settings: StageSettings, run: Run) -> dict[str, Any]:
+    """Train `stage`, resuming if a state was saved. It ends holding the EMA weights. Returns the run's record."""
+    accelerator = run.accelerator
+    steps = settings.steps or math.ceil(settings.epochs * data.epoch_size / settings.batch_size)
+    parts, processes = settings.accumulation, accelerator.num_processes
+    if min(steps, parts, settings.batch_size) < 1 or settings.batch_size % (processes * parts):
+        raise ValueError(
+            f"{stage.name} needs at least one step, and a batch_size that {processes} processes × an accumulation of "
+            f"{parts} can share evenly; got {steps} steps of {settings.batch_size}."
+        )
+    stage.to(accelerator.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    weights = [weight for weight in stage.parameters() if weight.requires_grad]
+    ema = EMAModel(weights, decay=settings.ema_decay, foreach=True)
+    model, optimizer = accelerator.prepare(stage, make_optimizer(stage, settings))
+    accelerator.register_for_checkpointing(ema)
+    states = run.output / "state" / stage.name
+    first, seconds = _resume(run, states)
+    ema.to(accelerator.device)
+
+    size = settings.batch_size // (processes * parts)
+    starts = range(
+        first * settings.batch_size + accelerator.process_index * size, steps * settings.batch_size, size * processes
+    )
+    sampler: Any = (list(range(start, start + size)) for start in starts)
+    stream = _Stream(stage, data, run.seed)
+    batches = zip(
+        starts, DataLoader(stream, batch_sampler=sampler, collate_fn=collate, num_workers=data.workers), strict=True
+    )
+    began = time.monotonic() - seconds
+    hidden = not accelerator.is_local_main_process
+    bar = tqdm(range(first, steps), stage.name, steps, initial=first, disable=hidden, mininterval=2)
+    for step in bar:
+        for group in optimizer.param_groups:
+            group["lr"] = learning_rate(settings, step, steps)
+        for part in range(parts):
+            start, groups = next(batches)
+            groups = [{name: value.to(accelerator.device) for name, value in group.items()} for group in groups]
+            generator = torch.Generator().manual_seed(int(np.random.default_rng([run.seed, 2, start]).integers(2**62)))
+            with accelerator.no_sync(model) if part < parts - 1 else nullcontext():
+                losses = model(groups, generator)
+                accelerator.backward(losses["loss"] / parts)
+        norm = accelerator.clip_grad_norm_(weights, 1.0)
+        if accelerator.scaler is None and not norm.isfinite():
+            raise ValueError(f"{stage.name} diverged at step {step}. Lower {stage.name}.learning_rate.")
+        optimizer.step()
+        optimizer.zero_grad()
+        ema.step(weights)
+
+        done = step + 1
+        if done % 10 == 0 or done == steps:
+            bar.set_postfix(loss=f"{losses['loss'].item():.4f}", refresh=False)
+            accelerator.log({key: value.item() for key, value in losses.items()}, done)
+        if settings.validate_every and done % settings.validate_every == 0 and done < steps:
+            ema.store(weights)
+            ema.copy_to(weights)
+            _report(stage, data, accelerator, done)
+            ema.restore(weights)
+        if done == steps or (settings.save_every and done % settings.save_every == 0):
+            _save_state(run, states, done, time.monotonic() - began)
+    ema.copy_to(weights)
+    seconds = time.monotonic() - began
+    on_gpu = accelerator.device.type == "cuda"
+    device = (
+        torch.cuda.get_device_name() if on_gpu else f"{platform.machine()} CPU, {torch.get_num_threads()} thread(s)"
+    )
+    return {
+        "steps": steps,
+        "batch_size": settings.batch_size,
+        "minutes": round(seconds / 60, 1),
+        "hardware": f"{processes} × {device}",
+        "mixed_precision": accelerator.mixed_precision,
+        **_report(stage, data, accelerator, steps),
+    }
+
+
+def _report(stage: Stage, data: TrainingData, accelerator: Accelerator, step: int) -> dict[str, float]:
+    if not accelerator.is_main_process:
+        return {}
+    scores = validate(stage, data, accelerator.device)
+    accelerator.log({f"validation/{key}": value for key, value in scores.items()}, step)
+    tqdm.write(f"Step {step}: validation {scores['psnr']:.2f} dB, physics fill {scores['physics_fill_psnr']:.2f} dB")
+    return {f"validation_{key}": value for key, value in scores.items()}

@@ -1,0 +1,44 @@
+"""The physics-guided losses of stage 1, on sinograms `(batch, 1, views, columns)`."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..physics import NufftProjector, Projector
+from ..physics.geometry import middle, view_shares
+from ..physics.projector import ramp_filter
+
+
+def absorption_weights(
+    angles: np.ndarray, columns: int, center: float, device: torch.device, kind: type[Projector] = NufftProjector
+) -> Tensor:
+    """The map w with ⟨w, P⟩ = ∫ FBP(P) dx dy over the disc that every view sees, `(views, columns)`.
+
+    The integral is linear in the sinogram, so w is the adjoint of FBP applied to that disc.
+    """
+    radius = min(center, columns - 1 - center)
+    offset = torch.arange(columns, dtype=torch.float32, device=device) - middle(columns)
+    disc = (radius + 0.5 - torch.hypot(offset[:, None], offset)).clamp(0, 1)
+    chords = kind(angles[:1], columns, center).project(disc)  # A disc on the axis looks the same from every side.
+    return ramp_filter(chords) * torch.as_tensor(view_shares(angles), dtype=torch.float32, device=device)[:, None]
+
+
+def absorption_loss(sinograms: Tensor, weights: Tensor) -> Tensor:
+    """L_absorp for each sample: how far each view's sum is from the reconstruction's, in mean square and per column."""
+    total = (sinograms * weights).sum((-2, -1))
+    return ((sinograms.sum(-1) - total[..., None]) / sinograms.shape[-1]).square().mean((-2, -1))
+
+
+def frequency_loss(estimate: Tensor, truth: Tensor, domain: str = "image") -> Tensor:
+    """L_freq for each sample.
+
+    For "image" it is the error of the spectrum of μ, which by the Fourier slice theorem is the error of the views'
+    spectra weighted by the ramp. For "sinogram" it is that of the sinogram's own 2D spectrum, which by Parseval's
+    theorem equals the pixel loss. White errors cost the same in both.
+    """
+    if domain not in ("image", "sinogram"):
+        raise ValueError(f"frequency_domain must be 'image' or 'sinogram', got {domain!r}.")
+    power = torch.view_as_real(torch.fft.fft2(estimate - truth, norm="ortho")).square().sum(-1)
+    if domain == "image":
+        power = power * 4 * torch.fft.fftfreq(power.shape[-1], device=power.device, dtype=power.dtype).abs()
+    return power.mean((-3, -2, -1))
