@@ -1,0 +1,31 @@
+"""The `fcdm` command. Each module has `add_arguments` and `run`, and imports torch only inside `run`."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from .. import __version__
+from . import demo, evaluate, inpaint, publish, simulate
+
+__all__ = ["main"]
+
+_COMMANDS = {"inpaint": inpaint, "evaluate": evaluate, "demo": demo, "simulate": simulate, "publish": publish}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    parser = argparse.ArgumentParser(prog="fcdm", description="Fill in the missing views of a sparse-view CT scan.")
+    parser.add_argument("--version", action="version", version=f"fcdm-diffusers {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in _COMMANDS.items():
+        module.add_arguments(commands.add_parser(name, help=module.__doc__, description=module.__doc__))
+    args = parser.parse_args(argv)
+    try:
+        _COMMANDS[args.command].run(args)
+    except (ValueError, OSError, ImportError) as error:
+        print(f"fcdm {args.command}: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(f"fcdm {args.command}: interrupted", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,40 @@
+"""Write simulated full scans, with the defects of real instruments, as .npz files."""
+
+import argparse
+from pathlib import Path
+
+from .options import check_new_files, positive, seed
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=Path, required=True, metavar="DIR")
+    add("--overwrite", action="store_true", help="replace files of the same names")
+    add("--count", type=positive, default=16, help="default: %(default)s")
+    add("--columns", type=positive, help="32 to 8192 (default: varied, 192 to 2048)")
+    add("--views", type=positive, help="8 to 8192 (default: varied)")
+    add("--slices", nargs="+", type=Path, metavar="DIR", help="scan these DICOM, TIFF or PNG slices, not phantoms")
+    add("--seed", type=seed, default=0)
+
+
+def run(args: argparse.Namespace) -> None:
+    for name, value, least in (("columns", args.columns, 32), ("views", args.views, 8)):
+        if value is not None and not least <= value <= 8192:
+            raise ValueError(f"--{name} must lie between {least} and 8192, got {value}.")
+    files = [args.output / f"scan_{index:05d}.npz" for index in range(args.count)]
+    args.output.mkdir(parents=True, exist_ok=True)
+    check_new_files(files, args.overwrite)
+
+    import numpy as np
+    from tqdm.auto import tqdm
+
+    from ..data.simulation import SimulatedScans
+    from ..data.slices import SliceFolder
+
+    widths = (args.columns, args.columns) if args.columns else SimulatedScans.columns
+    # The 2 keeps these scans apart from those that training draws.
+    scans = SimulatedScans(args.count, (args.seed, 2), widths, args.views, SliceFolder(args.slices or ()), 1.0)
+    for index, file in enumerate(tqdm(files, "Simulating", unit="scan", disable=None)):
+        scan = scans[index]
+        np.savez(file, sinogram=scan.sinogram, angles=scan.angles, center=scan.center)
+    print(f"Wrote {len(files)} scan(s) in {args.output}.")

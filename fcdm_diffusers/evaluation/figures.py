@@ -1,0 +1,58 @@
+"""Comparison pictures."""
+
+import os
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from PIL import Image, ImageDraw, ImageFont
+
+from ..physics import fbp
+from ..physics.geometry import arc_order
+
+_PANEL, _LABEL, _GAP = 384, 26, 6
+
+
+def reconstruct(sinogram: np.ndarray, angles: np.ndarray, center: float) -> np.ndarray:
+    """The FBP of the rows that are not NaN, zero outside the circle that the detector sees from every side."""
+    present, columns = np.isfinite(sinogram).all(1), sinogram.shape[1]
+    image = fbp(torch.tensor(sinogram[present], dtype=torch.float32), angles[present], center).numpy()
+    offset = np.arange(columns) - (columns - 1) / 2
+    return image * (np.hypot(offset[:, None], offset) <= max(min(center, columns - 1 - center), 0.4 * columns))
+
+
+def _panel(values: np.ndarray, window: np.ndarray) -> Image.Image:
+    grey = np.nan_to_num((values - window[0]) / (np.ptp(window) or 1)).clip(0, 1)
+    return Image.fromarray((255 * grey).astype(np.uint8)).resize((_PANEL, _PANEL), Image.Resampling.BOX)
+
+
+def draw_comparison(sinograms: Mapping[str, np.ndarray], angles: np.ndarray, center: float) -> Image.Image:
+    """Each sinogram under its label, with its FBP below. All share the grey scale of the last one."""
+    angles = np.asarray(angles, np.float64)
+    order = arc_order(angles)
+    top = [sinogram[order] for sinogram in sinograms.values()]
+    bottom = [reconstruct(sinogram, angles[order], center) for sinogram in top]
+    picture = Image.new("L", (len(top) * (_PANEL + _GAP) + _GAP, _LABEL + 2 * (_PANEL + _GAP)), 255)
+    draw, font = ImageDraw.Draw(picture), ImageFont.load_default(16)
+    for row, images in enumerate((top, bottom)):
+        window = np.nanquantile(images[-1], [0.005, 0.998])
+        for column, image in enumerate(images):
+            picture.paste(_panel(image, window), (_GAP + column * (_PANEL + _GAP), _LABEL + row * (_PANEL + _GAP)))
+    for column, label in enumerate(sinograms):
+        draw.text((_GAP + column * (_PANEL + _GAP), 4), label, fill=0, font=font)
+    return picture
+
+
+def save_pictures(path: str | os.PathLike, pictures: list[Image.Image]) -> None:
+    """Save pictures one below the other, as PNG."""
+    sheet = Image.new("L", (max(picture.width for picture in pictures), len(pictures) * pictures[0].height), 255)
+    for place, picture in enumerate(pictures):
+        sheet.paste(picture, (0, place * picture.height))
+    sheet.save(path, "PNG", optimize=True)
+
+
+def save_comparison(
+    path: str | os.PathLike, sinograms: Mapping[str, np.ndarray], angles: np.ndarray, center: float
+) -> None:
+    """Save a PNG of labelled `(views, columns)` sinograms and their FBP slices. Rows of NaN are missing views."""
+    save_pictures(path, [draw_comparison(sinograms, angles, center)])
