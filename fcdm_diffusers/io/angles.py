@@ -21,7 +21,7 @@ _RADIANS_IN = {
     for unit in units
 }
 _GOLDEN_STEPS = np.pi * (np.sqrt(5) - 1) / 2 * np.array([1, 2, np.sqrt(5) - 1])
-_ADVICE = "Give --angle-range START STOP or --angles FILE."
+ANGLE_ADVICE = "Give --angle-range START STOP or --angles FILE."
 
 
 def evenly_spaced(start: float, stop: float, endpoint: bool, count: int) -> Angles:
@@ -34,7 +34,7 @@ def per_frame(name: str, recording: Recording, angles: Angles | None) -> np.ndar
     """One value for each projection, lost ones included; NaN where there is none."""
     if angles is None:
         place = f" ({recording.angle_place})" if recording.angle_place else ""
-        raise ValueError(f"{name} has no angles{place}. {_ADVICE}")
+        raise ValueError(f"{name} has no angles{place}. {ANGLE_ADVICE}")
     values, count = angles.values, recording.projections.shape[0]
     present = ~np.isin(np.arange(count), list(recording.absent))
     if len(values) == count:
@@ -46,7 +46,7 @@ def per_frame(name: str, recording: Recording, angles: Angles | None) -> np.ndar
         spread[present] = values
         return spread
     held = f"{present.sum()} projections" + (f" ({count} with the missing ones)" if recording.absent else "")
-    raise ValueError(f"{name} has {held} but {len(values)} angles in {angles.origin}. {_ADVICE}")
+    raise ValueError(f"{name} has {held} but {len(values)} angles in {angles.origin}. {ANGLE_ADVICE}")
 
 
 def in_radians(name: str, values: np.ndarray, angles: Angles, unit: str | None) -> tuple[np.ndarray, str]:
@@ -54,7 +54,7 @@ def in_radians(name: str, values: np.ndarray, angles: Angles, unit: str | None) 
     known = values[np.isfinite(values)]
     if len(np.unique(known)) < min(MIN_VIEWS, len(values)):
         found = ", ".join(f"{value:g}" for value in np.unique(known)) or "NaN"
-        raise ValueError(f"{name}: the angles in {angles.origin} take no other value than {found}. {_ADVICE}")
+        raise ValueError(f"{name}: the angles in {angles.origin} take no other value than {found}. {ANGLE_ADVICE}")
     reason = ""
     if unit is None:
         unit, reason = _settle_unit(name, known, angles)

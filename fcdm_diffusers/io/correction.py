@@ -162,7 +162,10 @@ def _average(
         return None, 0
     if role == "flats":
         signal = every - _level(dark)
-        sound = (signal >= 0.5 * np.median(signal[signal >= 0.5 * signal.max()])) if signal.max() > 0 else every != 0
+        sound = every != 0
+        if signal.max() > 0:
+            usual = np.percentile(signal[signal > 0.05 * signal.max()], 50, method="higher")
+            sound = (signal > usual / 2) & (signal < usual * 2)
     else:
         least = every[every != 0].min()
         sound = (every <= least + max(2 * abs(least), 10)) & ((every != 0) | (least < 10))

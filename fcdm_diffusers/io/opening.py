@@ -10,7 +10,7 @@ import numpy as np
 
 from . import readers
 from .angle_files import read_angle_file
-from .angles import evenly_spaced, in_radians, per_frame
+from .angles import ANGLE_ADVICE, evenly_spaced, in_radians, per_frame
 from .frames import Angles, Recording, listed, parse_axes
 from .limits import MIN_COLUMNS, MIN_VIEWS, check_shape
 from .scan import Scan
@@ -66,7 +66,11 @@ def open_scan(
             found = read_angle_file(Path(angles), angle_column)
             recording.files.append(Path(angles))
         elif angle_range is None:
-            found = recording.read_angles()
+            try:
+                found = recording.read_angles()
+            except (ValueError, OSError) as error:
+                kind = OSError if isinstance(error, OSError) else ValueError
+                raise kind(f"{str(error).rstrip('.')}. {ANGLE_ADVICE}") from error
         axes_guessed = _settle_axes(name, recording, axes, found)
         count, rows, columns = recording.projections.shape
         check_shape(name, count, rows, columns)

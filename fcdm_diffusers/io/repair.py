@@ -15,6 +15,15 @@ def stuck_columns(raw: np.ndarray, values: np.ndarray) -> np.ndarray:
     return frozen & (np.abs(profile - smooth) > 0.05 * np.ptp(smooth))
 
 
+def saturated_pixels(raw: np.ndarray, transmission: np.ndarray) -> np.ndarray:
+    """The lone pixels of one slice that hold their integer type's largest value, as a direct hit leaves them."""
+    full = raw == np.iinfo(raw.dtype).max if raw.dtype.kind == "u" else np.zeros(raw.shape, bool)
+    views = full.any(1)
+    nearby = median_filter(np.nan_to_num(transmission[views]), size=(1, 5), mode="mirror")
+    full[views] &= transmission[views] > 1.25 * nearby
+    return full
+
+
 def interpolate_gaps(sinogram: np.ndarray, order: np.ndarray) -> None:
     """Replace each NaN of (views, columns) in place; `order` sorts the views by angle. One value must be finite.
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .frames import BinaryArray, Frames
 from .limits import MIN_VIEWS
-from .repair import interpolate_gaps, stuck_columns
+from .repair import interpolate_gaps, saturated_pixels, stuck_columns
 from .survey import Survey
 from .values import LINE_INTEGRALS
 
@@ -93,6 +93,8 @@ class Scan:
         values = self._survey.correction(raw, slice(rows[0], rows[-1] + 1, rows.step)).swapaxes(0, 1).copy()
         for index, sinogram in enumerate(values):
             sinogram[:, stuck_columns(raw[:, index], sinogram)] = np.nan
+            if self.values != LINE_INTEGRALS:
+                sinogram[saturated_pixels(raw[:, index], sinogram)] = np.nan
         return values
 
     @staticmethod

@@ -47,7 +47,12 @@ def test_a_doubtful_unit_is_left_to_the_user(tmp_path):
 
 @pytest.mark.parametrize(
     ("theta", "message"),
-    [(None, "no angles"), (np.zeros(30), "no other value than 0"), (DEGREES[:-2], "30 projections but 28 angles")],
+    [
+        (None, "no angles"),
+        ("unknown", "does not hold numbers"),
+        (np.zeros(30), "no other value than 0"),
+        (DEGREES[:-2], "30 projections but 28 angles"),
+    ],
 )
 def test_unusable_angles_are_refused_and_can_be_replaced(tmp_path, theta, message):
     path = write_dxchange(tmp_path / "s.h5", theta=theta)

@@ -72,8 +72,8 @@ def test_blank_flats_fall_back_to_the_files_flat_value(tmp_path):
     assert_reads(path, truth=integrals(zoom=3))
 
 
-def test_references_taken_with_the_shutter_late_are_left_out(tmp_path):
-    white, dark = np.concatenate([darks()[:1], flats()]), np.concatenate([flats()[:1], darks()])
+def test_wrongly_exposed_references_are_left_out(tmp_path):
+    white, dark = np.concatenate([darks()[:1], flats(), 3.0 * flats()[:1]]), np.concatenate([flats()[:1], darks()])
     assert_reads(dxchange(tmp_path / "s.h5", data_white=white, data_dark=dark))
 
 
@@ -97,9 +97,10 @@ def test_bad_pixels_are_repaired_and_counted(tmp_path):
         assert scan._read(slice(None)).repaired == 4 + 2 * 30
 
 
-def test_a_photon_counters_mask_value_is_a_dead_pixel(tmp_path):
-    data = counts().astype("u4")
-    data[7, 1, 30] = 2**32 - 1
+@pytest.mark.parametrize("dtype", ["u2", "u4"], ids=["saturated", "masked by a photon counter"])
+def test_a_lone_pixel_at_the_largest_count_is_repaired(tmp_path, dtype):
+    data = counts().astype(dtype)
+    data[7, 1, 30] = np.iinfo(dtype).max
     assert_reads(dxchange(tmp_path / "s.h5", data=data), tolerance=0.05)
 
 

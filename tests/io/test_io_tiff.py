@@ -47,6 +47,7 @@ def test_stray_files_are_left_out(tmp_path):
     write_tiffs(tmp_path)
     for name in ["proj_9999.tif", "proj_3 (copy).tif", "overview.tif", *(f"recon_{row}.tif" for row in range(40))]:
         tifffile.imwrite(tmp_path / name, counts()[5])
+    tifffile.imwrite(tmp_path / "proj_31.tif", counts()[5, :, ::2])
     for name in ("._proj_1.tif", "Thumbs.db", "proj_log.txt"):
         (tmp_path / name).write_text("no picture")
     assert "overview.tif" in assert_reads(tmp_path, **HALF)

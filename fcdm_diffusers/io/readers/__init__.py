@@ -79,15 +79,14 @@ def _format_of(path: Path) -> str:
 
 def _read_hdf5(path: Path, stack: ExitStack, entry: str | None) -> Recording:
     file = stack.enter_context(hdf5.open_file(path))
-    try:
+    with hdf5.naming_damage(path):
         node = _choose_entry(path, file, entry)
         if isinstance(node, h5py.Dataset):
             stored = hdf5.Stored(node)
             recording = Recording("HDF5", stored.frames, stored.files, stored.axes_known, absent=stored.absent())
         else:
             recording = nxtomo.read(node) if nxtomo.is_entry(node) else dxchange.read(node)
-    except (KeyError, RuntimeError) as error:  # h5py's words for a broken structure
-        raise OSError(f"{path} is damaged: {error}") from error
+    recording.read_angles = hdf5.naming_damage(path)(recording.read_angles)
     return replace(recording, format=f"{recording.format} ({node.name})", files=[path, *recording.files])
 
 

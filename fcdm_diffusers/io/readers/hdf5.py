@@ -1,7 +1,8 @@
 """HDF5 storage: opening, links, compression filters and virtual datasets."""
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import h5py
@@ -29,6 +30,17 @@ def open_file(path: Path) -> h5py.File:
             if isinstance(error, BlockingIOError):
                 raise OSError(f"{path} is being written by another program. Try again when that has ended.") from error
     raise DamagedError(f"{path} is damaged or incomplete: {failures[0]}. Copy it again.")
+
+
+@contextmanager
+def naming_damage(path: object) -> Iterator[None]:
+    """h5py reports a broken structure by errors of several types, none of which names the file."""
+    try:
+        yield
+    except (DamagedError, FileNotFoundError, PermissionError):
+        raise
+    except (OSError, KeyError, RuntimeError, TypeError) as error:
+        raise DamagedError(f"{path} is damaged: {error}") from error
 
 
 def find(group: h5py.Group, *names: str) -> h5py.Group | h5py.Dataset | None:
@@ -107,10 +119,7 @@ def numbers(node: h5py.Group | h5py.Dataset) -> np.ndarray:
         raise ValueError(f"{place} has {node.size:,} values: the limit is {MAX_VIEWS:,} views.")
     if gone := _Storage(node).gone:
         raise FileNotFoundError(f"{place} is kept in {listed(gone)}, which is missing or damaged.")
-    try:
-        return np.asarray(node[()] if node.size else [], float).ravel()
-    except OSError as error:
-        raise DamagedError(f"{place} is damaged: {error}") from error
+    return np.asarray(node[()] if node.size else [], float).ravel()
 
 
 def angles(node: h5py.Group | h5py.Dataset) -> Angles:

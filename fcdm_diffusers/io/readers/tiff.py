@@ -77,9 +77,13 @@ def read_file(path: Path, stack: ExitStack) -> Recording:
 
 def read_folder(place: Path, stack: ExitStack, exclude: Collection[Path]) -> Recording:
     listing = tiff_names.sort_out(place, exclude)
+    layout = _usual_layout(listing.projections)
     sequence = tiff_names.in_sequence(listing)
+    for end in (0, -1):  # there, a picture of another size would stretch the series and shift every angle
+        while (path := sequence[end]) is None or _is_other_size(path, layout):
+            listing.strays += [path] if path else []
+            del sequence[end]
     files = [path for path in sequence if path is not None]
-    layout = _usual_layout(files)
     pages = [None if path is None else (path, 0) for path in sequence]
     if layout.count > 1:
         if None in sequence:
@@ -131,6 +135,13 @@ def _add_references(recording: Recording, listing: tiff_names.Listing, stack: Ex
             recording.notes += [f"Left out: {problem}" for problem in problems]
         elif problems:
             recording.lost_references[role] = problems[0]
+
+
+def _is_other_size(path: Path, layout: _Layout) -> bool:
+    try:
+        return _layout(path).frame != layout.frame
+    except DamagedError:
+        return False
 
 
 def _usual_layout(files: list[Path]) -> _Layout:
