@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from ..io.volume import Findings, Outcome, VolumeJob
 
 _AXIS_SLICES, _CHECK_SLICES = 3, 2
-# Memory for each pixel of the sinogram that is being filled, and of the others in its block.
-_BYTES_A_PIXEL, _BYTES_A_KEPT_PIXEL = 250, 32
+# Memory for torch and the model, for each pixel of the sinogram that is being filled, and for each in its block.
+_BYTES_AT_REST, _BYTES_A_PIXEL, _BYTES_A_KEPT_PIXEL = 600_000_000, 270, 32
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -95,7 +95,7 @@ def _check(args: argparse.Namespace, job: "VolumeJob") -> None:
     from ..io.limits import check_memory
     from ..io.staging import check_target
 
-    needed = job.slice_pixels * (_BYTES_A_PIXEL + _BYTES_A_KEPT_PIXEL * job.block_rows)
+    needed = _BYTES_AT_REST + job.slice_pixels * (_BYTES_A_PIXEL + _BYTES_A_KEPT_PIXEL * job.block_rows)
     check_memory(f"Filling {len(job.grid.degrees):,} views of {job.scan.columns:,} columns", needed)
     job.check()
     if args.preview is not None:
@@ -156,7 +156,7 @@ class _Model:
         # A generator for each row makes its samples the same however the rows are split.
         seeds = [np.random.SeedSequence([self._seed, row]).generate_state(1)[0] for row in rows]
         try:
-            out = self._pipe(
+            out: Any = self._pipe(
                 measured,
                 angles=angles,
                 target_angles=self._job.grid.angles,
