@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..physics.fill import PhysicsFill, Reconstruction
-from ..physics.filters import blur, robust_rms
+from ..physics.filters import blur, narrow_peaks, robust_rms
 from ..physics.geometry import find_neighbours
 from ..physics.interpolation import blend_neighbours
 from ..physics.survey import Survey, survey
@@ -81,10 +81,13 @@ def _physical(
 ) -> Condition:
     smooth, sharp = physics.reproject(reconstruction, angles)
     near = find_neighbours(physics.angles, angles)
-    linear, smooth_misfit, misfit = blend_neighbours(
-        torch.stack([views, smooth.misfit, sharp.misfit]), near, physics.center
-    )
-    fill, stripes = sharp.views + misfit, sharp.misfit.median(0).values
+    stripes = sharp.misfit.median(0).values
+    # A stripe that is steady over the views is the detector's, and must not be mirrored where a half turn closes.
+    steady = narrow_peaks(stripes)
+    steady *= steady.abs() > 3 * (sharp.misfit - stripes).abs().mean(0)
+    measured = torch.stack([views, smooth.misfit, sharp.misfit]).sub_(steady)
+    linear, smooth_misfit, misfit = blend_neighbours(measured, near, physics.center).add_(steady)
+    fill = sharp.views + misfit
     # The denoiser may pass any share of these three on to its answer, so they are left linear.
     maps = views.new_empty(5, *fill.shape)
     maps[0], maps[1], maps[2] = linear - fill, misfit - stripes, smooth.views + smooth_misfit - fill

@@ -1,6 +1,7 @@
 """The denoiser of stage 2."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from diffusers import ConfigMixin, ModelMixin
@@ -84,11 +85,11 @@ class FCDMUNet2DModel(ModelMixin, ConfigMixin):
         self.sample_gain = nn.Linear(_TIME_WIDTH, latent_channels)
         self.sample_in = nn.Conv2d(latent_channels, widths[0], 1, bias=False)
         self.condition_in = nn.Conv2d(condition_planes * pixels, widths[0], 1)
-        self.down_blocks = nn.ModuleList(blocks(width) for width in widths)
+        self.down_blocks: Any = nn.ModuleList(blocks(width) for width in widths)
         self.downsamplers = nn.ModuleList(nn.Conv2d(fine, coarse, 2, 2) for fine, coarse in pairs)
         self.attention = _ViewAttention(widths[-1], cross_attention_dim, self.size_multiple)
         self.upsamplers = nn.ModuleList(nn.ConvTranspose2d(coarse, fine, 2, 2) for fine, coarse in pairs)
-        self.up_blocks = nn.ModuleList(blocks(width) for width in widths[:-1])
+        self.up_blocks: Any = nn.ModuleList(blocks(width) for width in widths[:-1])
         self.head = nn.Conv2d(widths[0], 2 * latent_channels + gated_planes * pixels, 1)
         self.gated_out = nn.Conv2d(pixels, latent_channels, 1, bias=False)
         nn.init.dirac_(self.gated_out.weight)

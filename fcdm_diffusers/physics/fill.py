@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
-from .filters import median5, rms, robust_rms
+from .filters import median5, narrow_peaks, rms, robust_rms
 from .geometry import turn_of
 from .interpolation import interpolate_views, sample_columns
 from .projector import NufftProjector, Projector, fft_length
@@ -135,7 +135,8 @@ def _grid(kind: type[Projector], angles: bytes, geometry: _Geometry, device: tor
 
 def _trusted(misfit: Tensor) -> Tensor:
     """The misfit without its stripes and outliers, which the image should not try to explain."""
-    misfit = misfit - misfit.median(0).values
+    # Of what all views share, only the narrow part: the rest is the object's, which earlier passes have not reached.
+    misfit = misfit - narrow_peaks(misfit.median(0).values)
     limit = max(4 * robust_rms(misfit), 0.1)
     return misfit.clamp_(-limit, limit)
 

@@ -33,6 +33,11 @@ def median5(views: Tensor) -> Tensor:
     return torch.maximum(low.minimum(high), low.maximum(high).minimum(e))
 
 
+def narrow_peaks(views: Tensor) -> Tensor:
+    """What stands out from the median of nine neighbouring columns."""
+    return views - _extend(views, 4).unfold(-1, 9, 1).median(-1).values
+
+
 def blur(views: Tensor, sigma: float) -> Tensor:
     """A Gaussian of `sigma` columns."""
     reach = math.ceil(3 * sigma)

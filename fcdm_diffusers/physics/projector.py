@@ -101,7 +101,7 @@ class FourierSlices:
 
     def _plan(self, dtype: torch.dtype) -> tuple[finufft.Plan, Tensor]:
         if dtype not in self._plans:
-            real = np.float64 if dtype == torch.complex128 else np.float32
+            real: Any = np.float64 if dtype == torch.complex128 else np.float32
             tolerance = 1e-8 if real is np.float64 else max(self._tolerance, 3e-7 * self.size)
             name = "complex128" if real is np.float64 else "complex64"
             # One thread: FINUFFT's thread pool and torch's spin against each other, and sums keep their order.
