@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from .options import add_model_arguments, check_new_files, load_pipeline, ratio, seed
+from .options import add_model_arguments, at_least, check_new_files, load_pipeline, ratio
 
 _DEFAULT = Path("fcdm-demo.png")
 
@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, default=_DEFAULT, metavar="FILE.png", help="default: %(default)s")
     add("--overwrite", action="store_true", help="replace a file of another name than the default")
     add("--ratio", type=ratio, default=0.8, help="the share of views to remove (default: %(default)s)")
-    add("--seed", type=seed, default=0, help="of the pores, the noise and the mask")
+    add("--seed", type=at_least(0), default=0, help="of the pores, the noise and the mask")
     add_model_arguments(parser)
 
 

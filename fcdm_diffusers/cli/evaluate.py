@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from .options import add_model_arguments, check_new_files, load_pipeline, positive, ratio, seed
+from .options import add_model_arguments, at_least, check_new_files, load_pipeline, ratio
 from .scan_options import add_scan_arguments, scan_options
 
 
@@ -14,8 +14,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--picture", type=Path, metavar="FILE.png", help="default: beside the CSV")
     add("--overwrite", action="store_true", help="replace those files")
     add("--ratios", nargs="+", type=ratio, default=[0.4, 0.6, 0.8], metavar="R", help="the shares of views to remove")
-    add("--slices", type=positive, default=1, metavar="N", help="evenly spaced slices of each scan (default: 1)")
-    add("--seed", type=seed, default=0, help="of the random masks")
+    add("--slices", type=at_least(1), default=1, metavar="N", help="evenly spaced slices of each scan (default: 1)")
+    add("--seed", type=at_least(0), default=0, help="of the random masks")
     add_model_arguments(parser)
     add_scan_arguments(parser)
 
@@ -48,7 +48,8 @@ def run(args: argparse.Namespace) -> None:
                 raise ValueError(f"Row {row} of {path} is blank, so it has no PSNR. Choose other --slices.")
             slices.append((f"{path.name}:{row}" if scan.rows > 1 else path.name, full, angles, center))
 
-    pipe, results, pictures = load_pipeline(args), [], []
+    pipe, results = load_pipeline(args), []
+    pictures: list = []
     masks = [(pattern, share) for pattern in PATTERNS for share in sorted(set(args.ratios))]
     for name, full, angles, center in tqdm(slices, "Evaluating", unit="slice", disable=None):
         for pattern, share in masks:

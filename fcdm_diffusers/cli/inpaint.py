@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import __version__
+from .options import add_model_arguments, at_least, load_pipeline
 from .scan_options import add_scan_arguments, scan_options
 
 if TYPE_CHECKING:
@@ -30,22 +31,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("scan", metavar="SCAN", help="a DXchange, NXtomo, TIFF, .npy or .npz file, or a folder of TIFF files")
     add("-o", "--output", required=True, type=Path, metavar="OUT", help=".h5 (DXchange), .nx (NXtomo), .tif or .npy")
-    add(
-        "--views", type=_at_least(4), metavar="N", help="views to write (default: fill the gaps, or about one a column)"
-    )
+    add("--views", type=at_least(4), metavar="N", help="views to write (default: fill the gaps, or about one a column)")
     add("--rows", type=_row_range, default=(None, None), metavar="A:B", help="only detector rows A to B - 1")
     add("--overwrite", action="store_true", help="replace an existing output")
     add("--preview", type=Path, metavar="FILE.png", help="draw the middle slice before and after")
     add_scan_arguments(parser)
-    add = parser.add_argument_group("the model").add_argument
-    add("--model", default="fcdm-small", help="a bundled checkpoint, a folder or a Hub id (default: %(default)s)")
-    add("--device", help="such as cpu or cuda:1 (default: a GPU if there is one)")
+    model = parser.add_argument_group("the model")
+    add_model_arguments(model)
+    add = model.add_argument
     add("--projector", choices=["nufft", "torch-radon"], default="nufft", help="default: %(default)s")
-    add("--steps", type=_at_least(0), metavar="N", help="denoising steps, 0 for the physics fill alone")
-    add(
-        "--samples", type=_at_least(1), default=1, metavar="K", help="if over 1, also write each pixel's expected error"
-    )
-    add("--seed", type=_at_least(0), default=0, help="seed of the samples (default: %(default)s)")
+    add("--steps", type=at_least(0), metavar="N", help="denoising steps, 0 for the physics fill alone")
+    add("--samples", type=at_least(1), default=1, metavar="K", help="if over 1, also write each pixel's expected error")
+    add("--seed", type=at_least(0), default=0, help="seed of the samples (default: %(default)s)")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -66,8 +63,6 @@ def run(args: argparse.Namespace) -> None:
                 outcome = replace(job, settings=model.settings).run(model.examine, model.fill, say, team)
                 if outcome is not None:
                     _report(args, job, outcome, say)
-        except FloatingPointError as error:
-            raise ValueError(str(error)) from error
         except MemoryError as error:
             raise OSError(f"Out of memory ({error}). Use fewer --views or --samples, or a larger machine.") from error
 
@@ -108,27 +103,11 @@ class _Model:
     """The pipeline, in the two roles that a `VolumeJob` has for it."""
 
     def __init__(self, args: argparse.Namespace, job: "VolumeJob", local_rank: int, say: Callable[[str], None]) -> None:
-        import diffusers
-        import torch
-        import transformers
-
-        from .. import FCDMInpaintPipeline
-
-        default = f"cuda:{local_rank % torch.cuda.device_count()}" if torch.cuda.is_available() else "cpu"
-        try:
-            device = torch.zeros(1, device=default if args.device is None else args.device).device
-            if args.device == "cuda":  # each process takes a GPU of its own
-                device = torch.device(default)
-        except (RuntimeError, AssertionError, ImportError) as error:
-            raise ValueError(f"--device {args.device} cannot be used: {str(error).splitlines()[0]}") from error
-        diffusers.utils.logging.disable_progress_bar()
-        transformers.utils.logging.disable_progress_bar()
-        self._pipe = FCDMInpaintPipeline.from_pretrained(args.model)
+        self._pipe = load_pipeline(args, local_rank)
         self._job, self._say, self._seed, self._samples = job, say, args.seed, args.samples
         self._options = {"num_inference_steps": args.steps, "projector": args.projector}
         self.settings = {name: getattr(args, name) for name in ("model", "steps", "samples", "seed", "projector")}
-        self.settings |= {"model_digest": self._digest(), "device": device.type, "version": __version__}
-        self._pipe.to(device).set_progress_bar_config(disable=True)
+        self.settings |= {"model_digest": self._digest(), "device": self._pipe.device.type, "version": __version__}
 
     def examine(self) -> "Findings":
         """Find the axis and run the self-check, on the same rows whichever are selected."""
@@ -167,7 +146,7 @@ class _Model:
             )
         except torch.OutOfMemoryError as error:
             raise MemoryError("on the GPU; --device cpu does without it") from error
-        return out.sinograms, out.std
+        return out[0], out[1] if self._samples > 1 else None
 
     def _digest(self) -> str:
         """Stands for the weights and settings, which can change under one name while a run is interrupted."""
@@ -178,7 +157,7 @@ class _Model:
             config = part.config.to_dict() if hasattr(part.config, "to_dict") else part.config
             digest.update(repr(sorted(item for item in config.items() if not item[0].startswith("_"))).encode())
             for tensor in part.state_dict().values() if isinstance(part, torch.nn.Module) else []:
-                digest.update(tensor.float().numpy().tobytes())
+                digest.update(tensor.float().cpu().numpy().tobytes())
         return digest.hexdigest()[:16]
 
 
@@ -218,15 +197,6 @@ def _say(aloud: bool, text: str) -> None:
     if aloud:
         encoding = sys.stdout.encoding or "utf-8"
         print(text.encode(encoding, "replace").decode(encoding), flush=True)
-
-
-def _at_least(least: int) -> Callable[[str], int]:
-    def whole_number(text: str) -> int:
-        if int(text) < least:
-            raise argparse.ArgumentTypeError(f"must be at least {least}, not {text}")
-        return int(text)
-
-    return whole_number
 
 
 def _row_range(text: str) -> tuple[int | None, int | None]:

@@ -1,7 +1,7 @@
 """Argument types and checks that several commands share."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,18 +9,13 @@ if TYPE_CHECKING:
     from ..pipelines import FCDMInpaintPipeline
 
 
-def _whole(text: str, least: int) -> int:
-    if not text.isdecimal() or int(text) < least:
-        raise argparse.ArgumentTypeError(f"expected a whole number of at least {least}, got {text!r}")
-    return int(text)
+def at_least(least: int) -> Callable[[str], int]:
+    def whole_number(text: str) -> int:
+        if int(text) < least:
+            raise argparse.ArgumentTypeError(f"must be at least {least}, not {text}")
+        return int(text)
 
-
-def positive(text: str) -> int:
-    return _whole(text, 1)
-
-
-def seed(text: str) -> int:
-    return _whole(text, 0)
+    return whole_number
 
 
 def ratio(text: str) -> float:
@@ -29,12 +24,13 @@ def ratio(text: str) -> float:
     return float(text)
 
 
-def add_model_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--model", default="fcdm-small", help="a folder or Hub id (default: the bundled %(default)s)")
-    parser.add_argument("--device", default="cpu", help="such as cuda (default: %(default)s)")
+def add_model_arguments(parser: argparse._ActionsContainer) -> None:
+    add = parser.add_argument
+    add("--model", default="fcdm-small", help="a bundled checkpoint, a folder or a Hub id (default: %(default)s)")
+    add("--device", help="such as cpu or cuda:1 (default: a GPU if there is one)")
 
 
-def load_pipeline(args: argparse.Namespace) -> "FCDMInpaintPipeline":
+def load_pipeline(args: argparse.Namespace, local_rank: int = 0) -> "FCDMInpaintPipeline":
     """The pipeline of `--model` on `--device`, without progress bars of its own."""
     import diffusers
     import torch
@@ -42,9 +38,12 @@ def load_pipeline(args: argparse.Namespace) -> "FCDMInpaintPipeline":
 
     from ..pipelines import FCDMInpaintPipeline
 
+    name = args.device or "cpu"
+    if args.device in (None, "cuda") and torch.cuda.is_available():  # Each process takes a GPU of its own.
+        name = f"cuda:{local_rank % torch.cuda.device_count()}"
     try:
-        device = torch.empty(0, device=args.device).device
-    except (RuntimeError, AssertionError) as error:
+        device = torch.zeros(1, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
         raise ValueError(f"--device {args.device} cannot be used: {str(error).splitlines()[0]}") from error
     diffusers.utils.logging.disable_progress_bar()
     transformers.utils.logging.disable_progress_bar()

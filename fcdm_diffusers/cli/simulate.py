@@ -3,18 +3,18 @@
 import argparse
 from pathlib import Path
 
-from .options import check_new_files, positive, seed
+from .options import at_least, check_new_files
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", type=Path, required=True, metavar="DIR")
     add("--overwrite", action="store_true", help="replace files of the same names")
-    add("--count", type=positive, default=16, help="default: %(default)s")
-    add("--columns", type=positive, help="32 to 8192 (default: varied, 192 to 2048)")
-    add("--views", type=positive, help="8 to 8192 (default: varied)")
+    add("--count", type=at_least(1), default=16, help="default: %(default)s")
+    add("--columns", type=at_least(1), help="32 to 8192 (default: varied, 192 to 2048)")
+    add("--views", type=at_least(1), help="8 to 8192 (default: varied)")
     add("--slices", nargs="+", type=Path, metavar="DIR", help="scan these DICOM, TIFF or PNG slices, not phantoms")
-    add("--seed", type=seed, default=0)
+    add("--seed", type=at_least(0), default=0)
 
 
 def run(args: argparse.Namespace) -> None:
