@@ -1,4 +1,4 @@
-"""The entry file for `DiffusionPipeline.from_pretrained(..., custom_pipeline=...)`. It needs fcdm-diffusers."""
+"""The entry file for `custom_pipeline=` of diffusers. It needs the package fcdm-diffusers."""
 
 from fcdm_diffusers import FCDMInpaintPipeline
 

@@ -1,4 +1,4 @@
-"""Stage 2: train or fine-tune the denoiser, and save a pipeline. Run it with `accelerate launch`; `--help` lists the flags."""
+"""Stage 2: train or fine-tune the denoiser. Run it with `accelerate launch`; `--help` lists the flags."""
 
 import sys
 from pathlib import Path

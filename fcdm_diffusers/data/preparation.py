@@ -20,13 +20,17 @@ from .simulation import FullScan
 def prepare_tomobank(scan: FullScan) -> FullScan:
     """Remove stripes, move the axis to the detector's middle, and scale to [0, 1]."""
     try:
-        from algotom.prep.removal import remove_all_stripe
+        from algotom.prep.removal import remove_all_stripe, remove_stripe_based_sorting
     except ImportError as error:
         raise ImportError("Stripe removal takes Algotom: install the `datasets` extra.") from error
     order, columns = arc_order(scan.angles), scan.sinogram.shape[1]
     # Algotom's filters expect transmission; their default windows are for detectors of 2,000 columns.
-    large, small = (max(3, round(size * columns / 2000)) | 1 for size in (51, 21))
-    transmission = remove_all_stripe(np.exp(-scan.sinogram[order]), la_size=large, sm_size=small)
+    large, small = (max(5, round(size * columns / 2000)) | 1 for size in (51, 21))
+    transmission = np.exp(-scan.sinogram[order])
+    try:
+        transmission = remove_all_stripe(transmission, la_size=large, sm_size=small)
+    except ValueError:  # Its search for dead and wide stripes gives up where neighbouring columns are too alike.
+        transmission = remove_stripe_based_sorting(transmission, small)
     sinogram = shift(-np.log(np.maximum(transmission, 1e-6)), (0, middle(columns) - scan.center), mode="nearest")
     sinogram = (sinogram - sinogram.min()) / (np.ptp(sinogram) or 1)
     return FullScan(sinogram.astype(np.float32), scan.angles[order], middle(columns))

@@ -73,7 +73,7 @@ def simulate_scan(
     size = int(min(diameter * 1.5, max(diameter / 1.5, 900)))
     image = np.zeros(1)
     if len(slices) and rng.random() < share:
-        image = _place_slice(rng, slices[rng.integers(len(slices))], size)
+        image = _place_slice(rng, slices[int(rng.integers(len(slices)))], size)
     elif diameter > 1.1 * columns and rng.random() < 0.4:
         image = surrounded_phantom(rng, size, int(size * columns / diameter * rng.uniform(0.6, 1)))
     true_angles = angles + rng.normal(0, log_uniform(rng, 1e-4, 2e-3), views) * (rng.random() < 0.15)

@@ -45,7 +45,7 @@ def self_check(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No view covers")  # Hiding views widens the gaps.
         kept, targets = measured[..., ~hidden, :], np.r_[angles[hidden], between]
-        filled = pipe(kept, angles=angles[~hidden], target_angles=targets, center=center, **options).sinograms
+        filled = pipe(kept, angles=angles[~hidden], target_angles=targets, center=center, **options)[0]
     ours = psnr(np.asarray(filled)[..., : hidden.sum(), :], truth)
     plain = psnr(linear(kept, angles[~hidden], angles[hidden], center), truth)
     if ours < plain - 0.005:

@@ -38,8 +38,8 @@ def fill_by_every_method(
     if not pipe.config.physics_fill:  # At zero steps its networks do not run.
         physical = FCDMInpaintPipeline(**pipe.components, physics_fill=True)
         physical.set_progress_bar_config(disable=True)
-    filled["physics fill"] = np.asarray(physical(sparse, missing, angles, center, num_inference_steps=0).sinograms)
-    filled["FCDM"] = np.asarray(pipe(sparse, missing, angles, center).sinograms)
+    filled["physics fill"] = np.asarray(physical(sparse, missing, angles, center, num_inference_steps=0)[0])
+    filled["FCDM"] = np.asarray(pipe(sparse, missing, angles, center)[0])
     return filled
 
 

@@ -11,7 +11,7 @@ from .model_card import model_card
 
 UPLOAD_ARGUMENTS = ("private", "token", "commit_message", "create_pr")
 ENTRY_FILE = "pipeline_fcdm_inpaint.py"
-ENTRY_CODE = '''"""The entry file for `DiffusionPipeline.from_pretrained(..., custom_pipeline=...)`. It needs fcdm-diffusers."""
+ENTRY_CODE = '''"""The entry file for `custom_pipeline=` of diffusers. It needs the package fcdm-diffusers."""
 
 from fcdm_diffusers import FCDMInpaintPipeline
 

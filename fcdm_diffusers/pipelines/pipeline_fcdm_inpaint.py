@@ -204,6 +204,8 @@ class FCDMInpaintPipeline(DiffusionPipeline):
             raise ValueError(f"num_samples must be a whole number of at least 1, got {samples}.")
         if samples > 1 and len(request.angles) <= FEWEST_VIEWS:
             raise ValueError(f"std is calibrated on hidden views, so it takes more than {FEWEST_VIEWS} measured ones.")
+        if self.scheduler.config.get("clip_sample"):
+            raise ValueError("The scheduler has clip_sample=True, which would cut off the latents. Set it to False.")
         if not 0 <= temperature < math.inf:
             raise ValueError(f"temperature must be 0 or more, got {temperature}.")
         if generators != slices:

@@ -46,6 +46,8 @@ class FANSScheduler(SchedulerMixin, ConfigMixin):
             raise ValueError("An 'epsilon' prediction says nothing at zero SNR: set rescale_betas_zero_snr=False.")
         if not 0 <= absorption_weight <= 1:
             raise ValueError(f"absorption_weight must lie in [0, 1], got {absorption_weight}.")
+        # Otherwise a scheduler made from this config would fall back on its own defaults, which are not ours.
+        self.register_to_config(_use_default_values=[])
         self._ddim = DDIMScheduler(
             num_train_timesteps,
             beta_start,

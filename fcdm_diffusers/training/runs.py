@@ -81,10 +81,12 @@ def _data(job: Job, split: Split, settings: DataSettings, accelerator: Accelerat
 
 
 def _start(job: Job, stage: str, settings: DataSettings, start: torch.nn.Module) -> tuple[Run, Split, TrainingData]:
-    precision = job.mixed_precision
+    precision, cpu = job.mixed_precision, not torch.accelerator.is_available()  # Only then do CPU processes unite.
     if precision == "auto":
-        precision = "bf16" if has_fast_bfloat16(PartialState().device) else "no"
-    accelerator = Accelerator(mixed_precision=precision, log_with=list(job.report_to), project_dir=job.output / "logs")
+        precision = "bf16" if has_fast_bfloat16(PartialState(cpu).device) else "no"
+    accelerator = Accelerator(
+        cpu=cpu, mixed_precision=precision, log_with=list(job.report_to) or None, project_dir=job.output / "logs"
+    )
     if len(accelerator.log_with) < len(job.report_to):
         raise ValueError(f"Not every tracker of {', '.join(job.report_to)} is installed.")
     split = _split(job)
