@@ -1,0 +1,119 @@
+import json
+import shutil
+
+import huggingface_hub
+import numpy as np
+import pytest
+import torch
+from diffusers import DiffusionPipeline
+from discs import ROOT, all_but_every, decibels, disc_sinogram, half_turn
+from hub_server import TOKEN
+
+from fcdm_diffusers import FCDMInpaintPipeline
+from fcdm_diffusers.cli import main
+from fcdm_diffusers.pipelines.model_card import model_card
+
+STORED = ROOT / "tests" / "stored" / "checkpoint-v1"
+ENTRY = ROOT / "pipelines" / "pipeline_fcdm_inpaint.py"
+
+
+def fill(pipeline):
+    return pipeline(disc_sinogram(half_turn(32), 32), all_but_every(3, 32), center=15.5).sinograms
+
+
+@pytest.fixture(scope="module")
+def tiny():
+    return FCDMInpaintPipeline.from_pretrained(STORED)
+
+
+def edited(tmp_path, **changes):
+    folder = shutil.copytree(STORED, tmp_path / "edited")
+    index = json.loads((folder / "model_index.json").read_text())
+    (folder / "model_index.json").write_text(json.dumps(index | changes))
+    return folder
+
+
+def test_a_checkpoint_of_format_1_still_gives_what_it_gave(tiny):
+    """Its weights are random and large, so a change to the networks or to the conditioning shows."""
+    assert decibels(fill(tiny), np.load(STORED.with_suffix(".npy"))) > 55
+
+
+def test_the_bundled_checkpoint_is_small_and_loads_as_float32(pipe):
+    files = [file for file in (ROOT / "fcdm_diffusers" / "checkpoints").rglob("*") if file.is_file()]
+    assert {file.suffix for file in files} == {".json", ".safetensors"}
+    assert sum(file.stat().st_size for file in files) < 15e6
+    assert {weight.dtype for weight in pipe.unet.parameters()} == {torch.float32}
+
+
+def test_saving_keeps_the_record_and_names_only_the_public_package(pipe, tmp_path):
+    pipe.save_pretrained(tmp_path)
+    assert json.loads((tmp_path / "model_index.json").read_text())["vae"] == ["fcdm_diffusers", "BFDCAutoencoderKL"]
+    assert json.loads((tmp_path / "training_record.json").read_text())["stage2"]["preset"] == "small"
+    assert not any(str(ROOT) in file.read_text() for file in tmp_path.rglob("*.json"))
+    assert np.array_equal(fill(FCDMInpaintPipeline.from_pretrained(tmp_path)), fill(pipe))
+
+
+def test_diffusers_loads_the_same_pipeline_through_the_entry_file(tiny):
+    other = DiffusionPipeline.from_pretrained(STORED, custom_pipeline=str(ENTRY), trust_remote_code=True)
+    assert type(other) is FCDMInpaintPipeline and np.array_equal(fill(other), fill(tiny))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"format_version": 2}, "version 2.*Upgrade"),
+        ({"_class_name": "DDPMPipeline"}, "no FCDM checkpoint"),
+        ({"unet": ["my_unet", "MyUNet"]}, "my_unet"),
+    ],
+)
+def test_foreign_checkpoints_are_refused(tmp_path, changes, message):
+    with pytest.raises(ValueError, match=message):
+        FCDMInpaintPipeline.from_pretrained(edited(tmp_path, **changes))
+
+
+def test_a_wrong_name_lists_the_bundled_ones():
+    with pytest.raises(FileNotFoundError, match="fcdm-smal is no folder.*fcdm-small"):
+        FCDMInpaintPipeline.from_pretrained("fcdm-smal")
+
+
+def test_publish_and_download(hub, tiny, tmp_path, monkeypatch):
+    folder = edited(tmp_path)
+    (folder / "private-notes.txt").write_text("not for the Hub")
+    monkeypatch.setenv("HF_TOKEN", TOKEN)
+    assert main(["publish", str(folder), "lab/model"]) == 0
+    files = hub.repositories["lab/model"].at("main")[1]
+    assert "private-notes.txt" not in files and files[ENTRY.name] == ENTRY.read_bytes()
+    assert huggingface_hub.ModelCard(files["README.md"].decode()).data.library_name == "diffusers"
+
+    cache = tmp_path / "cache"
+    assert np.array_equal(fill(FCDMInpaintPipeline.from_pretrained("lab/model", cache_dir=cache)), fill(tiny))
+    assert list(cache.rglob("*.safetensors")) and not list(cache.rglob("*.py"))
+
+    hub.requests.clear()
+    FCDMInpaintPipeline.from_pretrained("lab/model", cache_dir=cache, local_files_only=True)
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", True)
+    assert np.array_equal(fill(FCDMInpaintPipeline.from_pretrained("lab/model", cache_dir=cache)), fill(tiny))
+    with pytest.raises(OSError, match="could not be fetched"):
+        FCDMInpaintPipeline.from_pretrained("lab/model", cache_dir=tmp_path / "empty")
+    assert not hub.requests
+
+
+def test_revisions_and_tokens(hub, tiny, tmp_path):
+    first = tiny.push_to_hub("lab/secret", private=True, token=TOKEN).rpartition("/")[2]
+    later = FCDMInpaintPipeline.from_pretrained(edited(tmp_path, default_steps=5))
+    later.save_pretrained(tmp_path / "later", push_to_hub=True, repo_id="lab/secret", token=TOKEN)
+    with pytest.raises(OSError, match="lab/secret"):
+        FCDMInpaintPipeline.from_pretrained("lab/secret", cache_dir=tmp_path)
+    for revision, steps in ((None, 5), (first, 2)):
+        loaded = FCDMInpaintPipeline.from_pretrained("lab/secret", revision=revision, token=TOKEN, cache_dir=tmp_path)
+        assert loaded.config.default_steps == steps
+
+
+def test_publishing_without_a_login_fails_in_words(hub, capsys):
+    assert main(["publish", str(STORED), "lab/model"]) == 1
+    assert "401" in capsys.readouterr().err and not hub.repositories
+
+
+def test_a_file_name_stays_text_in_the_card():
+    card = model_card("lab/model", {"stage2": {"data": "a|b `x`\n# <script>", "steps": 7}})
+    assert "| `data` | `` a\\|b `x` # <script> `` |" in card and "| `steps` | `7` |" in card

@@ -1,0 +1,110 @@
+import h5py
+import numpy as np
+import pydicom
+import pytest
+import tifffile
+import torch
+from discs import decibels, disc_image, disc_sinogram, half_turn
+from PIL import Image
+
+from fcdm_diffusers.data.examples import Examples
+from fcdm_diffusers.data.lodopab import lodopab_split
+from fcdm_diffusers.data.masks import draw_mask, make_mask
+from fcdm_diffusers.data.preparation import Resized, tomobank_split
+from fcdm_diffusers.data.recorded import recorded_split
+from fcdm_diffusers.data.simulation import FullScan, SimulatedScans
+from fcdm_diffusers.data.slices import SliceFolder
+
+ANGLES = half_turn(60)
+
+
+def test_simulated_scans_are_finite_varied_and_repeatable():
+    scans = SimulatedScans(40, (3,), (32, 64))
+    assert all(np.isfinite(scan.sinogram).all() and np.ptp(scan.sinogram) > 0 for scan in scans)
+    assert {np.ptp(scan.angles) > 4 for scan in scans} == {True, False}
+    noise = [np.std(scan.sinogram - scan.expected) / np.ptp(scan.expected) for scan in scans]
+    assert max(noise) > 20 * min(noise) and np.array_equal(scans[5].sinogram, scans[5].sinogram)
+
+
+def test_masks():
+    rng = np.random.default_rng(0)
+    assert np.flatnonzero(~make_mask(20, 0.8, "periodic", rng)).tolist() == [0, 5, 10, 15]
+    ratios = [draw_mask(100, (0.1, 0.9), rng).mean() for _ in range(300)]
+    assert 0.1 <= min(ratios) < 0.25 and 0.85 < max(ratios) <= 0.9
+
+
+def test_an_example_holds_what_the_fill_leaves_and_is_computed_once(tmp_path):
+    full = disc_sinogram(ANGLES, 50)
+    examples = Examples([FullScan(full, ANGLES, 24.5)], True, (0.7, 0.8), tmp_path)
+    example = examples.whole(0, 1)
+    assert decibels((example.base + example.residual)[0] / example.peak * np.ptp(full), full) > 55
+    assert example.residual[0, ~example.mask].abs().max() < 0.1 < example.residual[0, example.mask].std()
+    examples.scans = None
+    assert torch.equal(examples.whole(0, 16).condition[:, :60, :50], example.condition)
+    assert examples.crop(0, (96, 16), np.random.default_rng(0)).condition.shape == (15, 96, 16)
+
+
+def test_lodopab_keeps_its_splits_and_geometry(tmp_path):
+    for part, number, count in (("train", 0, 128), ("train", 1, 3), ("validation", 0, 2), ("test", 0, 1)):
+        with h5py.File(tmp_path / f"observation_{part}_{number:03d}.hdf5", "w") as file:
+            file.create_dataset("data", (count, 1000, 513), "f4", chunks=(1, 1000, 513))[-1] = number + count
+    split = lodopab_split(tmp_path)
+    assert (len(split.train), len(split.validation), len(split.test)) == (131, 2, 1)
+    assert [split.train[index].sinogram[0, 0] for index in (0, 127, 130)] == [0, 128, 4]
+    assert split.test[0].center == 256 and split.test[0].angles[0] == pytest.approx(np.pi / 2000)
+    (tmp_path / "observation_train_000.hdf5").unlink()
+    with pytest.raises(FileNotFoundError, match="observation_train_000"):
+        lodopab_split(tmp_path)
+
+
+def dxchange(path, rows=2):
+    transmission = np.exp(-disc_sinogram(ANGLES, 96, 51.0, noise=0.002))
+    transmission[:, 30] *= 0.9
+    with h5py.File(path, "w") as file:
+        file["exchange/data"] = (100 + 3e4 * np.stack([transmission] * rows, 1)).astype("u2")
+        file["exchange/data_white"], file["exchange/data_dark"] = (
+            np.full((1, rows, 96), v, "u2") for v in (30100, 100)
+        )
+        file["exchange/theta"] = np.rad2deg(ANGLES)
+    return path
+
+
+def test_tomobank_scans_are_prepared_and_each_stays_on_one_side(tmp_path):
+    split = tomobank_split([dxchange(tmp_path / f"tomo_{n:05d}.h5") for n in range(10)], {"center": 51.0})
+    sides = [{scan.path for scan, _ in side.parts} for side in (split.train, split.validation, split.test)]
+    assert [len(side) for side in sides] == [8, 1, 1] and len(set.union(*sides)) == 10
+    scan, centred = split.train[0], disc_sinogram(ANGLES, 96)
+    assert (scan.sinogram.min(), scan.sinogram.max(), scan.center) == (0, 1, 47.5)
+    error = scan.sinogram - centred / centred.max()
+    assert error.std() < 0.02 and np.abs(error.mean(0)[24:30] - error.mean()).max() < 0.02  # The stripe was 0.07.
+
+
+def test_a_single_scan_holds_out_rows_beyond_a_gap(tmp_path):
+    split = recorded_split([dxchange(tmp_path / "a.h5", 20)], {})
+    assert (split.train.parts[0][1], split.validation.parts[0][1]) == (range(14), range(16, 20))
+    assert split.train[0].center == pytest.approx(51, abs=0.5)
+    with pytest.raises(ValueError, match="one slice"):
+        recorded_split([dxchange(tmp_path / "b.h5", 1)], {})
+    with pytest.raises(ValueError, match="given twice"):
+        recorded_split([tmp_path / "a.h5"] * 2, {})
+
+
+def test_resizing_keeps_the_geometry():
+    scan = Resized([FullScan(disc_sinogram(half_turn(100), 129, 70), half_turn(100), 70)], 64)[0]
+    assert decibels(scan.sinogram, disc_sinogram(scan.angles, 64, scan.center)) > 48 and len(scan.angles) == 64
+
+
+def test_slices_are_read_from_dicom_png_and_tiff_and_scanned(tmp_path):
+    image = (1000 * disc_image(32)).astype("u2")
+    record = pydicom.Dataset()
+    record.SOPClassUID, record.RescaleSlope, record.RescaleIntercept = pydicom.uid.CTImageStorage, 1, -1024
+    record.set_pixel_data(image + 24, "MONOCHROME2", 16)
+    record.save_as(tmp_path / "a.dcm", enforce_file_format=True)
+    Image.fromarray(image).save(tmp_path / "b.png")
+    tifffile.imwrite(tmp_path / "c.TIF", image)
+    folder = SliceFolder([tmp_path])
+    assert len(folder) == 3 and all(np.array_equal(read, image) for read in folder)
+    ours, phantom = (SimulatedScans(1, columns=(48, 48), slices=given, slice_share=1)[0] for given in (folder, ()))
+    assert np.isfinite(ours.sinogram).all() and not np.array_equal(ours.sinogram, phantom.sinogram)
+    with pytest.raises(ValueError, match="holds no slices"):
+        SliceFolder([tmp_path / "elsewhere"])

@@ -1,0 +1,69 @@
+import csv
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from discs import decibels, disc_sinogram, half_turn
+from PIL import Image
+
+from fcdm_diffusers.cli import main
+from fcdm_diffusers.data.masks import make_mask
+from fcdm_diffusers.evaluation import self_check
+from fcdm_diffusers.evaluation.baselines import cubic, linear
+
+ANGLES = half_turn(60)
+FULL = disc_sinogram(ANGLES, 64, noise=0.002)
+
+
+@pytest.mark.parametrize("angles", [ANGLES, np.linspace(0, np.pi, 61), np.linspace(-1, 2 * np.pi - 1, 121)[::-1]])
+@pytest.mark.parametrize("interpolate", [linear, cubic])
+def test_the_baselines_wrap_around_the_scan(interpolate, angles):
+    targets = np.array([-0.02, 1.0, 3.12, 5.27])
+    estimate = interpolate(disc_sinogram(angles, 64, 33), angles, targets, 33)
+    assert decibels(estimate, disc_sinogram(targets, 64, 33)) > 46
+
+
+def test_the_self_check_passes_a_good_fill_and_warns_of_a_bad_one(pipe):
+    good = self_check(pipe, FULL[None, ::2], ANGLES[::2], 31.5)
+    assert good.psnr > good.linear_psnr + 3 and good.hidden_views == 4 and not good.warnings
+
+    def poor(*given, **options):
+        return (pipe(*given, **options).sinograms + 0.2,)
+
+    assert "worse than linear" in self_check(poor, FULL[None, ::2], ANGLES[::2], 31.5).warnings[0]
+    assert "limited-angle" in self_check(pipe, FULL[None, :40], ANGLES[:40], 31.5).warnings[0]
+    assert self_check(pipe, FULL[None, ::15], ANGLES[::15], 31.5).psnr is None
+
+
+def test_evaluate_writes_the_papers_table(pipe, tmp_path, capsys):
+    scan, table = tmp_path / "=1+1, a scan.npz", tmp_path / "table.csv"
+    np.savez(scan, sinogram=FULL, angles=ANGLES, center=31.5)
+    assert main(["evaluate", str(scan), "--csv", str(table)]) == 0
+    with table.open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert len(rows) == 2 * 3 * 4 and {row["scan"] for row in rows} == {"'=1+1, a scan.npz"}
+    (row,) = [row for row in rows if (row["mask"], row["ratio"], row["method"]) == ("periodic", "0.8", "FCDM")]
+    filled = pipe(FULL, make_mask(60, 0.8, "periodic", None), ANGLES, 31.5).sinograms
+    assert float(row["psnr"]) == pytest.approx(decibels(filled, FULL), abs=0.02)
+    assert (
+        f"{float(row['psnr']):.1f}"[:-1] in capsys.readouterr().out and Image.open(tmp_path / "table.png").width > 2000
+    )
+    assert main(["evaluate", str(scan), "--csv", str(table)]) == 1 and "--overwrite" in capsys.readouterr().err
+
+
+def test_the_demo_beats_interpolation_and_draws_it(tmp_path, capsys):
+    assert main(["demo", "-o", str(tmp_path / "demo.png")]) == 0
+    lines = {line.split()[0]: line.split() for line in capsys.readouterr().out.splitlines()}
+    assert float(lines["FCDM"][1]) > float(lines["linear"][1]) + 5
+    assert np.asarray(Image.open(tmp_path / "demo.png")).std() > 30
+
+
+def test_help_and_mistakes_in_arguments_import_nothing_heavy():
+    code = (
+        "import contextlib, sys; from fcdm_diffusers.cli import main\n"
+        "for words in (['--help'], ['inpaint'], ['demo', '--ratio', '8']):\n"
+        "    with contextlib.suppress(SystemExit): main(words)\n"
+        "sys.exit(len({'torch', 'numpy', 'h5py'} & sys.modules.keys()))"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0

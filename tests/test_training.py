@@ -1,0 +1,159 @@
+import json
+import shutil
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from accelerate.commands.config.config_args import load_config_from_file
+from accelerate.state import AcceleratorState
+from diffusers import AutoencoderKL
+from discs import ROOT, all_but_every, disc_sinogram, half_turn
+from hub_server import TOKEN
+from safetensors.torch import load_file
+
+from fcdm_diffusers import FCDMInpaintPipeline
+from fcdm_diffusers.cli import main as fcdm
+from fcdm_diffusers.cli.train import main
+from fcdm_diffusers.training import loop
+from fcdm_diffusers.training.settings import load_settings
+from fcdm_diffusers.training.stage1 import autoencoder_from
+
+PRESETS, TINY = ROOT / "training" / "presets", ["--preset", str(ROOT / "tests" / "tiny.toml")]
+WEIGHTS = "diffusion_pytorch_model.safetensors"
+
+
+def train(stage, output, *flags):
+    AcceleratorState._reset_state(reset_partial_state=True)
+    return main(stage, PRESETS, [*TINY, "--output", str(output), *map(str, flags)])
+
+
+def same_weights(one, other, part):
+    first, second = (load_file(folder / part / WEIGHTS) for folder in (one, other))
+    return all(torch.equal(first[name], second[name]) for name in first)
+
+
+def record(folder):
+    return json.loads((folder / "training_record.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    assert train(1, folder) == 0 and train(2, folder, "--report-to", "tensorboard") == 0
+    return folder
+
+
+def test_both_stages_leave_a_pipeline_a_record_and_logs(trained):
+    pipe, full = FCDMInpaintPipeline.from_pretrained(trained), disc_sinogram(half_turn(40), 40)
+    ours, fill = (pipe(full, all_but_every(3, 40), num_inference_steps=steps).sinograms for steps in (1, 0))
+    assert 0 < np.abs(ours - fill).max() < 0.1
+    assert record(trained)["stage1"]["validation_psnr"] > record(trained)["stage1"]["validation_physics_fill_psnr"]
+    assert record(trained)["stage2"]["steps"] == 6 and list((trained / "logs").rglob("events.*"))
+
+
+def test_a_resumed_run_matches_an_unbroken_one(trained, tmp_path, monkeypatch, capsys):
+    rate = loop.learning_rate
+
+    def die_at_step_3(settings, step, steps):
+        if step == 3:
+            raise KeyboardInterrupt
+        return rate(settings, step, steps)
+
+    flags = "--cache", trained / "cache", "--set", "stage1.save_every=2"
+    for stage, part in ((1, "vae"), (2, "unet")):
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(loop, "learning_rate", die_at_step_3)
+            train(stage, tmp_path, *flags)
+        assert train(stage, tmp_path, *flags, "--seed", 5) == 1 and "differs in seed" in capsys.readouterr().err
+        assert train(stage, tmp_path, *flags) == 0 and "Resuming at step 2" in capsys.readouterr().out
+        assert same_weights(tmp_path, trained, part)
+
+
+def test_the_scripts_train_on_two_processes_as_on_one_in_two_parts(trained, tmp_path):
+    flags = ["--cache", str(trained / "cache"), "--mixed-precision", "no"]
+    for stage in (1, 2):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = str(probe.getsockname()[1])
+        launch = ["accelerate.commands.launch", "--multi_gpu", "--num_processes", "2", "--main_process_port", port]
+        script = [ROOT / "training" / f"train_stage{stage}.py", *TINY, "--output", tmp_path / "two", *flags]
+        done = subprocess.run([sys.executable, "-m", *launch, *script], capture_output=True, text=True, timeout=600)
+        assert done.returncode == 0, done.stderr
+        assert train(stage, tmp_path / "one", *flags, "--set", f"stage{stage}.accumulation=2") == 0
+    assert record(tmp_path / "two")["stage2"]["hardware"].startswith("2 ×")
+    one, two = (load_file(tmp_path / name / "unet" / WEIGHTS)["head.weight"] for name in ("one", "two"))
+    assert one.norm() > 0 and (one - two).norm() < 0.05 * one.norm()
+
+
+def test_the_papers_form_trains_without_the_fill_or_a_cache(tmp_path):
+    literal = "--set", "data.physics_fill=false", "data.cached_examples=0", "data.resize=32", "stage2.crop=[0,0]"
+    assert train(1, tmp_path, *literal) == 0 and train(2, tmp_path, *literal) == 0
+    pipe, full = FCDMInpaintPipeline.from_pretrained(tmp_path), disc_sinogram(half_turn(40), 40)
+    assert pipe.unet.config.condition_planes == 2
+    assert np.array_equal(pipe(full, all_but_every(2, 40)).sinograms[::2], full[::2])
+
+
+def test_fine_tuning_reports_before_and_after_and_uploads(trained, tmp_path, hub, capsys, monkeypatch):
+    assert fcdm(["simulate", "-o", str(tmp_path), "--count", "3", "--columns", "48", "--views", "48"]) == 0
+    monkeypatch.setenv("HF_TOKEN", TOKEN)
+    scans = sorted(tmp_path.glob("*.npz"))
+    flags = "--from", trained, "--data", *scans, "--max-steps", 3, "--set", "stage2.learning_rate=1.0"
+    assert train(2, tmp_path / "tuned", *flags, "--push-to-hub", "lab/tuned") == 0
+    facts, said = record(tmp_path / "tuned")["stage2"], capsys.readouterr().out
+    assert f"{facts['validation_psnr_before']:.2f} dB before, {facts['validation_psnr']:.2f} dB after" in said
+    assert "is worse" in said and "held out: scan_00002.npz" in said
+    assert same_weights(tmp_path / "tuned", trained, "vae") and not same_weights(tmp_path / "tuned", trained, "unet")
+    assert b"scan_00002.npz" in hub.repositories["lab/tuned"].at("main")[1]["README.md"]
+    assert fcdm(["inpaint", str(scans[0]), "-o", str(tmp_path / "o.h5"), "--model", str(tmp_path / "tuned")]) == 0
+
+
+def test_a_pipeline_is_not_overwritten(trained, tmp_path, capsys):
+    folder = shutil.copytree(trained, tmp_path / "kept", ignore=shutil.ignore_patterns("state", "cache"))
+    assert train(1, folder) == train(2, folder) == 1 and capsys.readouterr().err.count("would be lost") == 2
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ((), "Run train_stage1.py"),
+        (("--set", "stage2.step=3"), "no setting stage2.step"),
+        (("--set", "stage2.steps=many"), "'many'"),
+        (("--set", "steps"), "section.name=value"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, capsys, flags, message):
+    assert train(2, tmp_path, *flags) == 1 and message in capsys.readouterr().err
+
+
+def test_stage_1_starts_from_a_colour_autoencoder(tmp_path):
+    torch.manual_seed(0)
+    blocks = {"down_block_types": ("DownEncoderBlock2D",) * 2, "up_block_types": ("UpDecoderBlock2D",) * 2}
+    colour = AutoencoderKL(block_out_channels=(8, 8), norm_num_groups=4, **blocks)
+    colour.save_pretrained(tmp_path / "model" / "vae")
+    grey, x = autoencoder_from(str(tmp_path / "model"), {"bfdc_branches": ("spatial",)}), torch.randn(1, 1, 16, 16)
+    torch.testing.assert_close(grey(x).sample, colour(x.expand(1, 3, 16, 16)).sample.mean(1, True), atol=1e-4, rtol=0)
+    assert train(1, tmp_path / "run", "--init-from", tmp_path / "model" / "vae", "--max-steps", 1) == 0
+
+
+def test_the_paper_preset_has_the_papers_figures():
+    paper = load_settings(PRESETS / "paper.toml")
+    assert (paper.data.resize, paper.data.physics_fill, paper.pipeline.default_steps) == (512, False, 50)
+    for stage in (paper.stage1, paper.stage2):
+        assert (stage.epochs, stage.batch_size, stage.optimizer) == (100, 32, "adamw")
+        assert loop.learning_rate(stage, 5000, 10000) == pytest.approx(32 * 2e-5)
+
+
+def test_the_small_preset_is_the_one_that_made_the_bundled_weights():
+    from dataclasses import asdict
+
+    made = record(ROOT / "fcdm_diffusers" / "checkpoints" / "fcdm-small")["settings"]
+    now = json.loads(json.dumps(asdict(load_settings(PRESETS / "small.toml"))))
+    assert {name: {key: now[name][key] for key in part} for name, part in made.items()} == made
+
+
+def test_accelerate_reads_its_configs():
+    files = sorted((ROOT / "training" / "accelerate").glob("*.yaml"))
+    assert [load_config_from_file(str(file)).num_processes for file in files] == [4, 1, 8]
