@@ -23,6 +23,11 @@ def test_the_axis_is_found_from_few_views(turns, center, zoom):
     assert find_center(disc_sinogram(angles, 128, center, zoom, 0.003), angles) == pytest.approx(center, abs=0.6)
 
 
+def test_an_axis_beyond_the_search_is_not_guessed_in_silence():
+    with pytest.warns(UserWarning, match="end of the range searched"):
+        find_center(disc_sinogram(half_turn(40), 128, 18, zoom=0.3), half_turn(40))
+
+
 def test_blank_slices_do_not_move_the_axis():
     angles = half_turn(30)
     air = 0.003 * np.random.default_rng(0).standard_normal((30, 96))

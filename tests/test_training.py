@@ -3,6 +3,7 @@ import shutil
 import socket
 import subprocess
 import sys
+from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from safetensors.torch import load_file
 from fcdm_diffusers import FCDMInpaintPipeline
 from fcdm_diffusers.cli import main as fcdm
 from fcdm_diffusers.cli.train import main
+from fcdm_diffusers.pipelines.hub import upload_files
 from fcdm_diffusers.training import loop
 from fcdm_diffusers.training.settings import load_settings
 from fcdm_diffusers.training.stage1 import autoencoder_from
@@ -128,14 +130,18 @@ def test_mistakes_are_named(tmp_path, capsys, flags, message):
     assert train(2, tmp_path, *flags) == 1 and message in capsys.readouterr().err
 
 
-def test_stage_1_starts_from_a_colour_autoencoder(tmp_path):
+def test_stage_1_starts_from_a_colour_autoencoder_on_the_hub(tmp_path, hub, monkeypatch):
     torch.manual_seed(0)
     blocks = {"down_block_types": ("DownEncoderBlock2D",) * 2, "up_block_types": ("UpDecoderBlock2D",) * 2}
     colour = AutoencoderKL(block_out_channels=(8, 8), norm_num_groups=4, **blocks)
     colour.save_pretrained(tmp_path / "model" / "vae")
     grey, x = autoencoder_from(str(tmp_path / "model"), {"bfdc_branches": ("spatial",)}), torch.randn(1, 1, 16, 16)
     torch.testing.assert_close(grey(x).sample, colour(x.expand(1, 3, 16, 16)).sample.mean(1, True), atol=1e-4, rtol=0)
-    assert train(1, tmp_path / "run", "--init-from", tmp_path / "model" / "vae", "--max-steps", 1) == 0
+    monkeypatch.setenv("HF_TOKEN", TOKEN)
+    upload_files(tmp_path / "model", "lab/colour")
+    assert train(1, tmp_path / "run", "--init-from", "lab/colour", "--max-steps", 1, "--push-to-hub", "lab/grey") == 0
+    files = hub.repositories["lab/grey"].at("main")[1]
+    assert json.loads(files["vae/config.json"])["block_out_channels"] == [8, 8] and f"vae/{WEIGHTS}" in files
 
 
 def test_the_paper_preset_has_the_papers_figures():
@@ -147,8 +153,6 @@ def test_the_paper_preset_has_the_papers_figures():
 
 
 def test_the_small_preset_is_the_one_that_made_the_bundled_weights():
-    from dataclasses import asdict
-
     made = record(ROOT / "fcdm_diffusers" / "checkpoints" / "fcdm-small")["settings"]
     now = json.loads(json.dumps(asdict(load_settings(PRESETS / "small.toml"))))
     assert {name: {key: now[name][key] for key in part} for name, part in made.items()} == made

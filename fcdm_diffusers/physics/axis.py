@@ -1,6 +1,7 @@
 """Finding the rotation axis from few views."""
 
 import math
+import warnings
 
 import numpy as np
 import torch
@@ -101,6 +102,12 @@ def _by_reconstruction(slices: list[tuple[Survey, Tensor]], angles: np.ndarray) 
         size = fft_length(min(size, max(16, 2 * radius)))
         grid = TVGrid(NufftProjector(angles, fft_length(size + 8), size=size), slices[0][1].device)
         costs = np.sum([_costs(grid, found, views, candidates, radius) for found, views in slices], axis=0)
+        if first and costs.argmin() in (0, count - 1):
+            warnings.warn(
+                f"The axis fits best at column {candidates[costs.argmin()]:.0f}, the end of the range searched, and "
+                "may well be wrong. Give it as center (--center).",
+                stacklevel=3,
+            )
         center, span = _lowest(candidates, costs), 0.8 * (candidates[1] - candidates[0])
     return center
 

@@ -41,6 +41,8 @@ class TorchRadonProjector(Projector):
         return self._shift(self._beam.forward(_on_cuda(images)), 1)[..., : self.columns] * self.pixel
 
     def _backproject(self, sinograms: Tensor) -> Tensor:
+        if len(self.angles) > 4096:  # Its kernel keeps the angles in an array of that size, unchecked.
+            raise ValueError(f"torch-radon back-projects at most 4096 views, got {len(self.angles)}. Use 'nufft'.")
         views = self._shift(pad(sinograms, (0, self._wide - self.columns)), -1)
         return self._beam.backward(_on_cuda(views)) * self.pixel
 

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from pathlib import Path
 from typing import Any
 
 from huggingface_hub import CommitOperationAdd, HfApi
@@ -32,10 +33,22 @@ def publish(
     Nothing else in the folder is sent: not the optimizer's state, the logs or the cached training data.
     """
     folder = checkpoints.locate(checkpoint)
-    files = sorted(file for pattern in checkpoints.PATTERNS for file in folder.glob(pattern))
     for name in ("vae", "unet", "mask_encoder"):
-        if not any(file.parent.name == name and file.suffix == ".safetensors" for file in files):
+        if not any((folder / name).glob("*.safetensors")):
             raise FileNotFoundError(f"{folder / name} holds no safetensors weights.")
+    return upload_files(folder, repo_id, private, token, commit_message, create_pr)
+
+
+def upload_files(
+    folder: Path,
+    repo_id: str,
+    private: bool | None = None,
+    token: str | None = None,
+    commit_message: str | None = None,
+    create_pr: bool = False,
+) -> str:
+    """Upload as much of a checkpoint as `folder` holds; after stage 1, that is the autoencoder."""
+    files = sorted(file for pattern in checkpoints.PATTERNS for file in folder.glob(pattern))
     api = HfApi(token=token)
     repo_id = api.create_repo(repo_id, private=private, exist_ok=True).repo_id
     card = model_card(repo_id, checkpoints.read_record(folder))

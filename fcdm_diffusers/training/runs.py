@@ -127,6 +127,7 @@ def run_stage1(job: Job) -> None:
         vae.to(memory_format=torch.contiguous_format).save_pretrained(job.output / "vae")
         checkpoints.write_json(job.output / checkpoints.RECORD, {"stage1": record, "settings": asdict(settings)})
         print(f"Saved the autoencoder in {job.output / 'vae'}.")
+        _upload(job)
     run.accelerator.end_training()
 
 
@@ -179,5 +180,9 @@ def _save(job: Job, pipeline: FCDMInpaintPipeline, record: dict[str, Any]) -> No
         print(f"On data that it did not train on: {before:.2f} dB before, {after:.2f} dB after.")
         if after < before:
             print(f"Warning: the fine-tuned model is worse. Keep using {job.start_from}, or train on more scans.")
+    _upload(job)
+
+
+def _upload(job: Job) -> None:
     if job.push_to_hub:
-        print(f"Uploaded: {hub.publish(job.output, job.push_to_hub, private=job.private or None)}")
+        print(f"Uploaded: {hub.upload_files(job.output, job.push_to_hub, private=job.private or None)}")
