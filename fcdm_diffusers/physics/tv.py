@@ -41,7 +41,7 @@ class TVGrid:
         return max(2.0, 1.1 * float(image.norm()))
 
     def _normal_kernel(self, slices: FourierSlices) -> Tensor:
-        """The spectrum of AᵀWA's kernel, read off its response to the two top corner pixels."""
+        """The transposed spectrum of AᵀWA's kernel, read off its response to the two top corner pixels."""
         size, padded = self.projector.size, self._padded
         corners = self.disc.new_zeros(2, size, size)
         corners[0, 0, 0] = corners[1, 0, -1] = 1
@@ -50,12 +50,14 @@ class TVGrid:
         kernel[:size, :size] = right
         kernel[:size, padded - size + 1 :] = left[:, :-1]
         kernel[0] /= 2  # The kernel is even: the real part below adds its other half, and this row again.
-        return 2 * torch.fft.rfft2(kernel).real.contiguous()
+        return (2 * torch.fft.rfft2(kernel).real.T).contiguous().to(torch.complex64)
 
     def normal(self, image: Tensor) -> Tensor:
         """AᵀWA, scaled to a norm of at most one."""
-        size, shape = self.projector.size, (self._padded, self._padded)
-        return torch.fft.irfft2(torch.fft.rfft2(image, shape).mul_(self._kernel), shape)[..., :size, :size]
+        size, padded = self.projector.size, self._padded
+        # One axis at a time, so that the rows of padding are never transformed.
+        spectrum = torch.fft.fft(torch.fft.rfft(image, padded).mT, padded).mul_(self._kernel)
+        return torch.fft.irfft(torch.fft.ifft(spectrum)[..., :size].mT, padded)[..., :size]
 
     def weigh(self, views: Tensor) -> Tensor:
         """W, on the scale of `normal`."""

@@ -20,14 +20,7 @@ __all__ = ["FCDMInpaintPipeline"]
 '''
 
 
-def publish(
-    checkpoint: str | os.PathLike,
-    repo_id: str,
-    private: bool | None = None,
-    token: str | None = None,
-    commit_message: str | None = None,
-    create_pr: bool = False,
-) -> str:
+def publish(checkpoint: str | os.PathLike, repo_id: str, **upload: Any) -> str:
     """Upload a checkpoint's weights, the entry file and a model card in one commit, and return its address.
 
     Nothing else in the folder is sent: not the optimizer's state, the logs or the cached training data.
@@ -36,7 +29,7 @@ def publish(
     for name in ("vae", "unet", "mask_encoder"):
         if not any((folder / name).glob("*.safetensors")):
             raise FileNotFoundError(f"{folder / name} holds no safetensors weights.")
-    return upload_files(folder, repo_id, private, token, commit_message, create_pr)
+    return upload_files(folder, repo_id, **upload)
 
 
 def upload_files(
