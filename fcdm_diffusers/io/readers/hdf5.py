@@ -231,5 +231,5 @@ def _check_filters(dataset: h5py.Dataset) -> None:
             raise ValueError(
                 f"{dataset.file.filename}: {dataset.name} is compressed with HDF5 filter {code} "
                 f"({text(name).partition(';')[0] or 'unnamed'}), which is not installed. "
-                "pip install 'fcdm-diffusers[compression]' adds the usual ones."
+                "This package's extra 'compression' adds the usual ones."
             )

@@ -199,5 +199,5 @@ def _decoding(path: Path) -> Iterator[None]:
 def _codec_error(path: Path) -> ValueError:
     return ValueError(
         f"{path} is compressed with a codec that is not installed. "
-        "pip install 'fcdm-diffusers[compression]' adds the usual ones."
+        "This package's extra 'compression' adds the usual ones."
     )
