@@ -49,7 +49,7 @@ def test_compression(tmp_path, codec):
 
 def test_a_missing_filter_names_the_extra(tmp_path):
     storage = {"compression": 400, "allow_unknown_filter": True}
-    with pytest.raises(ValueError, match=r"filter 400.*\[compression\]"):
+    with pytest.raises(ValueError, match=r"filter 400.*extra .compression."):
         open_scan(write_dxchange(tmp_path / "s.h5", storage=storage))
 
 
