@@ -3,8 +3,6 @@
 import argparse
 from typing import Any
 
-__all__ = ["add_scan_arguments", "scan_options"]
-
 _FLAGS: dict[str, dict[str, Any]] = {
     "entry": {"metavar": "NAME", "help": "the scan within an HDF5 or .npz file that holds several"},
     "axes": {"metavar": "ORDER", "help": "the order of the stored axes, such as y:theta:x for a stack of sinograms"},

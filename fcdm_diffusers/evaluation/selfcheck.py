@@ -41,7 +41,7 @@ def self_check(
         return SelfCheck(None, None, 0, gap, tuple(found))
 
     # With rows between the measured views, as in the real fill, which is what the networks know.
-    between = (angles[:-1] + np.mod(np.diff(angles), 2 * math.pi) / 2)[: 2 * len(angles)]
+    between = angles[:-1] + np.mod(np.diff(angles), 2 * math.pi) / 2
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No view covers")  # Hiding views widens the gaps.
         kept, targets = measured[..., ~hidden, :], np.r_[angles[hidden], between]
