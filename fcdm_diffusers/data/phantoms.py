@@ -7,6 +7,8 @@ import numpy as np
 from PIL import Image, ImageDraw
 from scipy import fft
 
+from ..physics.geometry import disc, radii
+
 Generator = np.random.Generator
 
 
@@ -109,26 +111,19 @@ def _silhouette(size: int, outline: list[float]) -> np.ndarray:
     return np.asarray(canvas)
 
 
-def disc(size: int) -> np.ndarray:
-    offset = np.arange(size) - (size - 1) / 2
-    return offset[:, None] ** 2 + offset**2 <= (size / 2) ** 2
-
-
 def porous_rock(rng: Generator, size: int) -> np.ndarray:
     """A core with pores and dense grains, in a tube."""
     half = size / 2
     pores = _field(rng, size, size / 8) > 0.9
     rock = _scatter(rng, np.where(pores, 0.0, 0.6), 60, size / 70, lambda: rng.uniform(0.9, 1.3))
-    offset = np.arange(size) - (size - 1) / 2
-    tube = np.abs(np.hypot(offset[:, None], offset) - 0.88 * half) < 0.025 * half
+    tube = np.abs(radii(size) - 0.88 * half) < 0.025 * half
     return (rock * _silhouette(size, _outline(rng, half, half, 0.82 * half, 3, 1)) + 0.35 * tube).astype(np.float32)
 
 
 def surrounded_phantom(rng: Generator, size: int, inner: int) -> np.ndarray:
     """A phantom of `inner` pixels inside a fainter, grainy cell or furnace that fills the circle."""
     grain = np.exp(rng.uniform(0.2, 1) * _field(rng, size, log_uniform(rng, 1, 8)))
-    offset = np.arange(size) - (size - 1) / 2
-    wall = np.hypot(offset[:, None], offset) > rng.choice([0, rng.uniform(0.3, 0.45)]) * size
+    wall = radii(size) > rng.choice([0, rng.uniform(0.3, 0.45)]) * size
     image = (log_uniform(rng, 0.03, 0.4) * grain * wall * disc(size)).astype(np.float32)
     start = (size - inner) // 2
     image[start : start + inner, start : start + inner] += random_phantom(rng, inner)

@@ -9,9 +9,9 @@ import torch
 from PIL import Image
 
 from ..physics import NufftProjector
-from ..physics.geometry import even_angles, middle
+from ..physics.geometry import disc, even_angles, middle
 from .defects import add_defects
-from .phantoms import Generator, disc, log_uniform, porous_rock, random_phantom, surrounded_phantom
+from .phantoms import Generator, log_uniform, porous_rock, random_phantom, surrounded_phantom
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 
 from ..physics import fbp
-from ..physics.geometry import arc_order
+from ..physics.geometry import arc_order, radii
 
 _PANEL, _LABEL, _GAP = 384, 26, 6
 
@@ -17,8 +17,7 @@ def reconstruct(sinogram: np.ndarray, angles: np.ndarray, center: float) -> np.n
     """The FBP of the rows that are not NaN, zero outside the circle that the detector sees from every side."""
     present, columns = np.isfinite(sinogram).all(1), sinogram.shape[1]
     image = fbp(torch.tensor(sinogram[present], dtype=torch.float32), angles[present], center).numpy()
-    offset = np.arange(columns) - (columns - 1) / 2
-    return image * (np.hypot(offset[:, None], offset) <= max(min(center, columns - 1 - center), 0.4 * columns))
+    return image * (radii(columns) <= max(min(center, columns - 1 - center), 0.4 * columns))
 
 
 def _panel(values: np.ndarray, window: np.ndarray) -> Image.Image:

@@ -21,6 +21,17 @@ def middle(columns: int) -> float:
     return (columns - 1) / 2
 
 
+def radii(size: int) -> np.ndarray:
+    """Each pixel's distance from the middle of a square image."""
+    offset = np.arange(size) - middle(size)
+    return np.hypot(offset[:, None], offset)
+
+
+def disc(size: int) -> np.ndarray:
+    """The pixels of a square image that lie within its inscribed circle."""
+    return radii(size) <= size / 2
+
+
 def gaps_after(angles: np.ndarray, turn: float) -> np.ndarray:
     """The distance from each angle to the next one on a circle of length `turn`."""
     folded = np.mod(angles, turn)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .geometry import view_shares
+from .geometry import disc, view_shares
 from .projector import FourierSlices, Projector, fft_length
 
 
@@ -24,8 +24,7 @@ class TVGrid:
         ramp = np.outer(view_shares(projector.angles), np.maximum(slices.frequencies, 0.25 / projector.columns))
         weights = np.minimum(ramp, 1 / (size * pixel)) / pixel**2
         self._weights = torch.as_tensor(weights, dtype=torch.float32, device=device)
-        offset = torch.arange(size, dtype=torch.float32, device=device) - (size - 1) / 2
-        self.disc = (offset[:, None] ** 2 + offset**2 <= (size / 2) ** 2).float()
+        self.disc = torch.as_tensor(disc(size), dtype=torch.float32, device=device)
         self._padded = fft_length(2 * size - 1)
         self._kernel = self._normal_kernel(slices)
         self._norm = self._estimate_norm()
