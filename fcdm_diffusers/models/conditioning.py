@@ -80,21 +80,22 @@ def _physical(
     missing: np.ndarray,
 ) -> Condition:
     smooth, sharp = physics.reproject(reconstruction, angles)
+    smooth_misfit, sharp_misfit = reconstruction.misfits
     near = find_neighbours(physics.angles, angles)
-    stripes = sharp.misfit.median(0).values
+    stripes = sharp_misfit.median(0).values
     # A stripe that is steady over the views is the detector's, and must not be mirrored where a half turn closes.
     steady = narrow_peaks(stripes)
-    steady *= steady.abs() > 3 * (sharp.misfit - stripes).abs().mean(0)
-    measured = torch.stack([views, smooth.misfit, sharp.misfit]).sub_(steady)
-    linear, smooth_misfit, misfit = blend_neighbours(measured, near, physics.center).add_(steady)
-    fill = sharp.views + misfit
+    steady *= steady.abs() > 3 * (sharp_misfit - stripes).abs().mean(0)
+    measured = torch.stack([views, smooth_misfit, sharp_misfit]).sub_(steady)
+    linear, smooth_blend, misfit = blend_neighbours(measured, near, physics.center).add_(steady)
+    fill = sharp + misfit
     # The denoiser may pass any share of these three on to its answer, so they are left linear.
     maps = views.new_empty(5, *fill.shape)
-    maps[0], maps[1], maps[2] = linear - fill, misfit - stripes, smooth.views + smooth_misfit - fill
+    maps[0], maps[1], maps[2] = linear - fill, misfit - stripes, smooth + smooth_blend - fill
     rows = torch.as_tensor(np.flatnonzero(missing), device=views.device)
     sizes = [robust_rms(difference[rows]) for difference in maps[:3]]
     scale = math.sqrt(0.1 * sizes[0] ** 2 + sizes[1] ** 2 + 0.5 * sizes[2] ** 2 + 1e-10)
-    maps[3] = sharp.views - blur(sharp.views, 2.0)
+    maps[3] = sharp - blur(sharp, 2.0)
     maps[:4] /= scale
     maps[4] = fill.clamp(-1, 3)
 

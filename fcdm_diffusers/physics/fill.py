@@ -22,21 +22,12 @@ _PASSES = ((4, 10, 5), (4, 10, 5), (2, 15, 5), (1, 18, 1))
 
 
 @dataclass(frozen=True)
-class Reprojection:
-    """One reconstruction seen from the target angles, in the survey's normalised units."""
-
-    views: Tensor
-    """Its projection, `(targets, columns)`."""
-    misfit: Tensor
-    """What it leaves unexplained of the measured views, `(measured, columns)`: stripes, noise and axis error."""
-
-
-@dataclass(frozen=True)
 class Reconstruction:
     """A slice reconstructed twice, with strong and with weak total variation."""
 
     images: tuple[Tensor, Tensor]
     misfits: tuple[Tensor, Tensor]
+    """What each leaves unexplained of the measured views, `(measured, columns)`: stripes, noise and axis error."""
     diameter: float
 
 
@@ -105,13 +96,13 @@ class PhysicsFill:
         (smooth, smooth_misfit), (sharp, sharp_misfit) = done[-2:]
         return Reconstruction((smooth, sharp), (smooth_misfit, sharp_misfit), 2 * radius)
 
-    def reproject(self, reconstruction: Reconstruction, targets: np.ndarray) -> tuple[Reprojection, Reprojection]:
-        """The smooth and the sharp reconstruction at the angles `targets`."""
+    def reproject(self, reconstruction: Reconstruction, targets: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The smooth and the sharp reconstruction at the angles `targets`, each `(targets, columns)`."""
         seen = []
-        for image, misfit in zip(reconstruction.images, reconstruction.misfits, strict=True):
+        for image in reconstruction.images:
             geometry = self.columns, self.center, len(image), reconstruction.diameter / len(image)
             projector = self._target_projector(self._projector, targets.tobytes(), geometry)
-            seen.append(Reprojection(projector.project(image), misfit))
+            seen.append(projector.project(image))
         return seen[0], seen[1]
 
     def _borrow_opposite(self, misfit: Tensor, extended: Tensor, at: Tensor) -> Tensor:

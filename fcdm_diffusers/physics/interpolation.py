@@ -19,9 +19,9 @@ def mirror(views: Tensor, center: float) -> Tensor:
     return sample_columns(views, 2 * center - torch.arange(views.shape[-1], device=views.device, dtype=torch.float32))
 
 
-def blend_neighbours(views: Tensor, neighbours: Neighbours, center: float, weight: np.ndarray | None = None) -> Tensor:
-    """The weighted sum of each target's two neighbours, `(..., targets, columns)`; linear weights unless given."""
-    weights = torch.as_tensor(neighbours.weight if weight is None else weight, dtype=views.dtype, device=views.device)
+def blend_neighbours(views: Tensor, neighbours: Neighbours, center: float) -> Tensor:
+    """The linear blend of each target's two neighbours, `(..., targets, columns)`."""
+    weights = torch.as_tensor(neighbours.weight, dtype=views.dtype, device=views.device)
     index = neighbours.index.copy()
     if neighbours.mirrored.any():
         needed, place = np.unique(index[neighbours.mirrored], return_inverse=True)
