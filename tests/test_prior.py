@@ -13,7 +13,10 @@ from fcdm_diffusers.evaluation.baselines import linear
 from fcdm_diffusers.physics import FanBeam, FanProjector, fbp
 from fcdm_diffusers.physics.geometry import radii
 from fcdm_diffusers.physics.interpolation import bridge_gaps
+from fcdm_diffusers.physics.solver import SliceSolver
+from fcdm_diffusers.physics.stripes import find_stripes
 from fcdm_diffusers.pipelines import rounds
+from fcdm_diffusers.pipelines.safety_net import CoarseTrial
 
 COLUMNS, CENTER, ANGLES, MISSING = 64, 31.5, half_turn(96), all_but_every(4, 96)
 CLEAN, TRUTH = disc_sinogram(ANGLES, COLUMNS), disc_image(COLUMNS) / COLUMNS
@@ -149,6 +152,46 @@ def test_a_smooth_round_object_is_as_good_as_interpolated(pipe):
     assert plain > 85 and decibels(pipe(full, MISSING, center=CENTER).sinograms, full) > plain - 1
 
 
+def changing_sample():
+    """A round body on a full turn, with a faint part that swells and fades, so that no one slice fits all views."""
+    angles, t = 2 * half_turn(120), np.arange(COLUMNS) - CENTER
+    swell = np.sin(1.5 * angles[:, None]) * np.cos(t / 4) + np.cos(2 * angles[:, None] + 1) * np.sin(t / 3)
+    noise = 3e-4 * np.random.default_rng(0).standard_normal((120, COLUMNS))
+    return np.exp(-((t / 20) ** 4)) * (1 + 0.02 * swell) + noise, angles
+
+
+def test_a_sample_that_changes_as_it_turns_is_as_good_as_interpolated(pipe):
+    (full, angles), missing = changing_sample(), np.random.default_rng(0).random(120) < 0.75
+    plain = decibels(linear(full[~missing], angles[~missing], angles, CENTER), full)
+    assert decibels(pipe(full, missing, angles, CENTER).sinograms, full) > plain - 0.3
+
+
+def test_only_a_doubtful_row_is_filled_again_with_hidden_views():
+    for views, angles, doubtful in ((*changing_sample(), True), (noisy(1)[0], ANGLES, False), (CLEAN, ANGLES, False)):
+        estimate = SliceSolver(angles[::3], COLUMNS).blank(torch.tensor(views[::3], dtype=torch.float32), CENTER)
+        assert CoarseTrial(angles[::3], COLUMNS, None).fails(estimate) == doubtful
+
+
+def test_stripes_are_found_and_the_chance_mean_of_noise_is_not():
+    rng = np.random.default_rng(0)
+    noise, stripes = torch.from_numpy(rng.standard_normal((64, 512))), torch.from_numpy(rng.standard_normal(512))
+    found = find_stripes(noise)
+    assert (found.narrow + found.broad).norm() < 0.15 * found.mean.norm()
+    found = find_stripes(noise + stripes)
+    assert (found.narrow + found.broad - stripes).norm() < 0.2 * stripes.norm()
+    noise[:, 100] += 2
+    assert find_stripes(noise).narrow[100] == pytest.approx(2, abs=0.4)
+    assert not find_stripes(0 * noise).narrow.any()
+
+
+def test_noise_makes_no_rings(pipe):
+    scan = demo_volume(np.random.default_rng(0), 1, 200, 128).flawless
+    views = scan[0][0] + 0.04 * np.random.default_rng(1).standard_normal((200, 128), np.float32)
+    error = pipe(views, all_but_every(4, 200), scan[1], 0.51 * 128, denoise=True).sinograms - scan[0][0]
+    chance = (views - scan[0][0])[::4].mean(0)
+    assert np.diff(error.mean(0), 2).std() < 0.4 * np.diff(chance, 2).std()
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -180,3 +223,4 @@ def test_format_1_names_what_it_cannot_do():
             old(**{"sinogram": CLEAN, "mask": MISSING, name: value})
     with pytest.raises(ValueError, match="format 1.*reconstruct"):
         old.reconstruct(CLEAN)
+    assert old(CLEAN, MISSING, center=CENTER, adjacent=0, denoise=np.False_).sinograms.shape == CLEAN.shape

@@ -7,8 +7,10 @@ from scipy.ndimage import gaussian_filter1d
 
 from .fields import Generator, log_uniform
 
+_NOISE_LEVELS = (6e-4, 0.05), (6e-3, 0.035), (1e-5, 0.15)  # Of the peak: usual scans, those at low dose, and all.
 
-def _smooth_noise(rng: Generator, count: int, length: float, rows: int = 1, height: float = 0) -> np.ndarray:
+
+def smooth_noise(rng: Generator, count: int, length: float, rows: int = 1, height: float = 0) -> np.ndarray:
     """`(rows, count)` of unit variance, alike over `length` places along a row and over `height` rows."""
     noise = gaussian_filter1d(rng.standard_normal((rows, count)), length, mode="wrap")
     if height and rows > 1:
@@ -52,11 +54,11 @@ def _drift(rng: Generator, shape: tuple[int, ...], peak: float) -> np.ndarray:
     """Slow changes of the flux and of the beam's profile since the flats were taken, as line integrals."""
     (rows, views, columns), drift = shape, np.zeros(shape, np.float32)
     if rng.random() < 0.5:
-        drift += peak * log_uniform(rng, 3e-4, 0.015) * _smooth_noise(rng, views, views * log_uniform(rng, 0.01, 0.3)).T
+        drift += peak * log_uniform(rng, 3e-4, 0.015) * smooth_noise(rng, views, views * log_uniform(rng, 0.01, 0.3)).T
     for _ in range(rng.integers(3)):
         length = log_uniform(rng, 0.5, columns / 4)
-        profile = _smooth_noise(rng, columns, length, rows, min(length, 8))[:, None]
-        drift += peak * log_uniform(rng, 2e-4, 0.006) * _smooth_noise(rng, views, views / 8).T * profile
+        profile = smooth_noise(rng, columns, length, rows, min(length, 8))[:, None]
+        drift += peak * log_uniform(rng, 2e-4, 0.006) * smooth_noise(rng, views, views / 8).T * profile
     return drift
 
 
@@ -64,7 +66,7 @@ def _bad_pixels(rng: Generator, pair: np.ndarray, peak: float) -> None:
     """Give some pixels of the transmission a wrong gain, a wrong dark, or no response."""
     _, rows, _, columns = pair.shape
     if rng.random() < 0.7:
-        stripes = _smooth_noise(rng, columns, log_uniform(rng, 0.2, 1.5), rows, rng.choice([0, 0.7, 2]))
+        stripes = smooth_noise(rng, columns, log_uniform(rng, 0.2, 1.5), rows, rng.choice([0, 0.7, 2]))
         stripes = stripes * np.exp(rng.uniform(0, 0.8) * rng.normal(size=columns))
         pair *= np.exp(peak * log_uniform(rng, 3e-4, 0.015) * stripes[:, None]).astype(np.float32)
     for column in rng.integers(columns, size=rng.integers(1, 7) * (rng.random() < 0.35)):
@@ -91,7 +93,7 @@ def _add_photon_noise(rng: Generator, transmission: np.ndarray, peak: float, spr
             blurred = gaussian_filter1d(blurred, width, axis=0)
         noise = blurred + rng.uniform(0, 0.3) * blurred.std() * noise
     noise /= noise.std() * np.sqrt(transmission)
-    level = log_uniform(rng, 6e-4, 0.05) if rng.random() < 0.93 else log_uniform(rng, 1e-5, 0.15)
+    level = log_uniform(rng, *_NOISE_LEVELS[rng.choice(3, p=[0.68, 0.25, 0.07])])
     noise *= min(peak * level, 0.4) / noise.std()
     return transmission * np.maximum(1 + noise, 0.1)
 
@@ -102,7 +104,7 @@ def _add_transients(rng: Generator, measured: np.ndarray, peak: float) -> None:
     if rng.random() < 0.4:
         measured += (peak * log_uniform(rng, 2e-4, 0.01) * rng.standard_normal((views, 1))).astype(np.float32)
     for _ in range(rng.integers(1, 4) * (rng.random() < 0.25)):
-        pattern = _smooth_noise(rng, columns, log_uniform(rng, 1, columns / 8), rows, 2)[:, None]
+        pattern = smooth_noise(rng, columns, log_uniform(rng, 1, columns / 8), rows, 2)[:, None]
         measured += peak * log_uniform(rng, 2e-4, 0.008) * rng.standard_normal((views, 1)) * pattern
     if rng.random() < 0.25:
         row, view, column = np.nonzero(rng.random(measured.shape, np.float32) < log_uniform(rng, 2e-5, 3e-3))
@@ -121,7 +123,9 @@ def measure(rng: Generator, transmission: np.ndarray, peak: float, flawed: bool)
     """
     if flawed:
         transmission = transmission * np.exp(-_drift(rng, transmission.shape, peak))
-    pair = np.stack([_add_photon_noise(rng, transmission, peak, rng.random() < (0.6 if flawed else 0.1)), transmission])
+    pair = np.stack(
+        [_add_photon_noise(rng, transmission, peak, rng.random() < (0.55 if flawed else 0.1)), transmission]
+    )
     if flawed:
         _bad_pixels(rng, pair, peak)
     measured, expected = pair = -np.log(pair)

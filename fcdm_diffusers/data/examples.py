@@ -39,7 +39,7 @@ class Example:
     noise: Tensor
     """The mean square, over all pixels, of what was left out of the missing views' residual."""
     energy: Tensor
-    """The same of that residual itself."""
+    """The same of the physics fill's error, or without one of the residual."""
     peak: Tensor
     """The sinogram's range, for PSNR."""
     views: Tensor
@@ -97,15 +97,14 @@ class Examples:
         if scan.expected is not None:
             learned = missing | (self.prior is not None)  # With a prior, the measured views are denoised too.
             target[learned] = torch.as_tensor(scan.expected[sparse.order][learned], dtype=torch.float32)
-        elif (
-            self.prior is not None
-        ):  # The noise is unknown: the slice's projection and the stripes stand for the truth.
-            target[~missing] = (condition.base - condition.scale * condition.maps[1])[~missing]
+        elif self.prior is not None:  # The noise is unknown: the slice's projection and the stripes stand in.
+            target[~missing] = condition.base[~missing]
         residual = (target - condition.base) / condition.scale
         peak = (sinogram.max() - sinogram.min()) / condition.scale
         images = {"maps": condition.maps, "residual": residual[None]}
         images["base"] = (condition.base[None] - found.baseline) / condition.scale / peak
         wanted = torch.from_numpy(missing)[:, None]
+        left = residual if condition.fill is None else (target - condition.fill) / condition.scale
         return {
             **{name: image.clamp(-6e4, 6e4).half() for name, image in images.items()},
             "per_view": condition.per_view,
@@ -114,7 +113,7 @@ class Examples:
             "center": torch.tensor(scan.center),
             "whole": torch.tensor(found.sees_all and scan.beam is None),
             "noise": (wanted * (sinogram - target) / condition.scale).square().mean(),
-            "energy": (wanted * residual).square().mean(),
+            "energy": (wanted * left).square().mean(),
             "peak": peak,
         }
 

@@ -61,7 +61,7 @@ class Objects:
     def draw(self, rng: Generator, rows: int, size: int, column: float, seen: float) -> np.ndarray:
         """`(rows, size, size)`. A detector column is `column` pixels wide, and the detector sees `seen` pixels."""
         # Rows are mostly as tall as columns are wide, but may be binned or skipped, or the object may be a prism.
-        pitch = column * rng.choice([1, log_uniform(rng, 0.1, 1), log_uniform(rng, 1, 6)], p=[0.65, 0.15, 0.2])
+        pitch = column * rng.choice([1, log_uniform(rng, 0.1, 1), log_uniform(rng, 1, 6)], p=[0.7, 0.18, 0.12])
         volume = self._draw_one(rng, Slab(size, tuple(pitch * (np.arange(rows) - rows // 2))), column, seen)
         if rows > 1 and rng.random() < 0.15:  # The object ends, another begins, or the rows are unrelated.
             kind, edge = rng.integers(3), rng.integers(1, rows)

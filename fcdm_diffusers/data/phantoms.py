@@ -106,6 +106,9 @@ def random_phantom(rng: Generator, slab: Slab) -> np.ndarray:
         slope = rng.choice([0.0, 0.1, 0.6])
         pose = middle, complex(*rng.normal(0, slope / 2, 2)), rng.normal(0, slope) / radius
         material = materials[rng.integers(len(materials))](rng, slab) if bodies == 1 or rng.random() < 0.4 else 1
+        if bodies == 1 and rng.random() < 0.2:  # A core or a tube on the axis, whose rim looks like stripes.
+            corners = outline(rng, half * rng.uniform(0.8, 0.99), 0, 1)
+            pose = complex(*(half + rng.normal(0, log_uniform(rng, 0.1, 3), 2))), 0j, 0.0
         body = silhouette(slab, corners, *pose)
         volume = np.where(body, np.float32(rng.uniform(0.3, 1)) * material, volume)
         if rng.random() < 0.3:  # A holder's wall, or a skin.

@@ -14,12 +14,14 @@ from ..models.prior import SlicePriorModel
 from ..physics import FanBeam
 from ..physics.geometry import radii
 from ..physics.solver import Estimate, SliceSolver
-from ..pipelines.rounds import OFFSETS, OWN_PLANES, Evidence, gather_evidence, run_round
+from ..pipelines.rounds import OWN_PLANES, Evidence, gather_evidence, run_round
+from ..pipelines.slices import Row, with_neighbours
 from .cache import Tensors, digest, folder_for, kept
 from .scans import Scans, as_volume
 from .sparse import remove_views
 
 _WINDOW = 448  # Of a larger slice, only a random square of this size is kept.
+_MOST_MAPPED = 4096  # Files that stay mapped, since opening one takes longer than cutting a crop from it.
 _UNSEEN_WEIGHT = 0.2  # Of the error where not every view reaches: the truth there is only a guess that fits the views.
 
 
@@ -49,6 +51,7 @@ class PriorExamples:
         causes = [(scans, ratios, digest(prior.rounds[:count])) for count in range(done + 1)]
         self._slices = [folder_for(cache, "slices", *cause) for cause in causes]
         self.folder = folder_for(cache, "evidence", *causes[-1])
+        self._mapped: dict[int, Tensors] = {}
 
     def _start(self, number: int) -> Tensors:
         """The measured views and their geometry, and each row's slice after the TV pass and in truth."""
@@ -71,13 +74,10 @@ class PriorExamples:
 
     def _evidence(self, number: int, done: int, blanks: list[Estimate]) -> tuple[list[Estimate], list[Evidence]]:
         slices = kept(self._slices[done], number, partial(self._advance, number, done - 1, blanks))
-        rows = [replace(one, image=slices[f"image{n}"], step=slices[f"step{n}"]) for n, one in enumerate(blanks)]
-
-        def neighbour(row: int, other: int) -> tuple[Estimate, float] | None:
-            return (rows[other], rows[other].found.contrast / rows[row].found.contrast) if other in every else None
-
-        every = range(len(rows))
-        return rows, [gather_evidence(rows[row], [neighbour(row, row + by) for by in OFFSETS]) for row in every]
+        estimates = [replace(one, image=slices[f"image{n}"], step=slices[f"step{n}"]) for n, one in enumerate(blanks)]
+        rows = (Row(n, one.views, one.views, 0.0, 1.0, one.frame.center, one) for n, one in enumerate(estimates))
+        around = with_neighbours(rows, range(len(estimates)))
+        return estimates, [gather_evidence(one, others) for one, (_, others) in zip(estimates, around, strict=True)]
 
     @torch.no_grad()
     def _advance(self, number: int, index: int, blanks: list[Estimate]) -> Tensors:
@@ -112,6 +112,7 @@ class PriorExamples:
 
     def discard(self) -> None:
         """Free the disk of what only this round needed."""
+        self._mapped.clear()
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def whole(self, number: int) -> PriorExample:
@@ -123,8 +124,10 @@ class PriorExamples:
 
     def crop(self, number: int, shape: tuple[int, int], rng: np.random.Generator) -> PriorExample:
         """A random part of a random row, of `shape`, mirrored at random along each of the volume's three axes."""
-        parts = self.prepare(number)
-        row = rng.integers(len(parts) // 2)
+        parts = self._mapped.get(number) or self.prepare(number)
+        if len(self._mapped) < _MOST_MAPPED:
+            self._mapped[number] = parts
+        row = int(rng.random(2).mean() * (len(parts) // 2))  # Few rows of a real volume are near its ends.
         pixels, numbers = parts[f"pixels{row}"].numpy(), parts[f"numbers{row}"]
         pixels = pixels.swapaxes(0, 1) if rng.random() < 0.5 else pixels
         # Its middle lies anywhere on the disc.

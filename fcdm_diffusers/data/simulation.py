@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ..physics import FanBeam, NufftProjector
+from ..physics import FanBeam, NufftProjector, Projector
 from ..physics.geometry import even_angles, middle
 from ..physics.operators import make_projector
-from .defects import Optics, detector_gaps, measure
-from .fields import Generator, Slab, log_uniform
+from .defects import Optics, detector_gaps, measure, smooth_noise
+from .fields import Generator, Slab, field, log_uniform
 from .objects import Objects
 from .phantoms import porous_rock
 from .scans import FullVolume
@@ -43,6 +43,15 @@ def _move(rng: Generator, ideal: np.ndarray, angles: np.ndarray) -> np.ndarray:
     return left + (right - left) * (at % 1).astype(np.float32)
 
 
+def _change(rng: Generator, volume: np.ndarray, projector: Projector, views: int) -> np.ndarray:
+    """What is added to the first `views` by a sample that changes while it turns, so that no one slice fits them."""
+    slab, modes = Slab(projector.size), 4
+    length, duration = slab.size * log_uniform(rng, 0.04, 0.3), views * log_uniform(rng, 0.01, 0.15)
+    patterns = np.concatenate([field(rng, slab, length, 3) for _ in range(modes)]) * volume.mean(0)
+    seen = projector.project(torch.as_tensor(patterns, dtype=torch.float32)).numpy()[:, :views]
+    return log_uniform(rng, 0.003, 0.06) * (smooth_noise(rng, views, duration, modes)[..., None] * seen).sum(0)
+
+
 def _place_axis(rng: Generator, columns: int, full_turn: bool) -> tuple[float, float]:
     """The axis's column, and the object's diameter in columns."""
     if full_turn and rng.random() < 0.15:  # The axis near the edge, to double the field of view.
@@ -70,10 +79,12 @@ def simulate_volume(
     size = int(min(diameter * 1.5, max(diameter / 1.5, 900)))
     volume = objects.draw(rng, rows, size, size / diameter, size * columns / diameter)
 
-    flawed = rng.random() < 0.65
+    flawed = rng.random() < 0.58
     true_angles = angles + rng.normal(0, log_uniform(rng, 1e-4, 2e-3), views) * (flawed and rng.random() < 0.2)
     projector = make_projector(np.r_[true_angles, dense], columns, center, size, diameter / size, beam)
     ideal = projector.project(torch.as_tensor(volume, dtype=torch.float32)).numpy()
+    if flawed and rng.random() < (0.3 if arc == 2 * math.pi else 0.08):
+        ideal[:, :views] += _change(rng, volume, projector, views)
     if flawed and rng.random() < 0.3:
         ideal[:, :views] = _move(rng, ideal[:, :views], angles)
     peak = log_uniform(rng, 0.3, 5)
@@ -114,7 +125,7 @@ class SimulatedScans:
     rows: int = 1
     fan_share: float = 0.0
     gap_share: float = 0.0
-    single_share: float = 0.4
+    single_share: float = 0.35
 
     def __len__(self) -> int:
         return self.count

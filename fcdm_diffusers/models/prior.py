@@ -7,9 +7,9 @@ import torch
 from diffusers import ConfigMixin, ModelMixin
 from diffusers.configuration_utils import register_to_config
 from torch import Tensor, nn
-from torch.nn.functional import pixel_shuffle
+from torch.nn.functional import conv2d, pixel_shuffle
 
-PLANES, CONSTANTS, GATED_PLANES = 16, 6, 2
+PLANES, CONSTANTS, GATED_PLANES = 16, 11, 4
 NEIGHBOURS = 2
 """The rows on either side of a slice that a round looks at."""
 _CODE_WIDTH = 32
@@ -26,8 +26,12 @@ class _Block(nn.Module):
             self.second.weight.mul_(0.3)
 
     def forward(self, features: Tensor, code: Tensor) -> Tensor:
-        hidden = self.first(features).add_(self.threshold(code)[..., None, None]).relu_()
-        return self.second(hidden).add_(features)
+        threshold = self.threshold(code)
+        if len(features) == 1:  # As the convolution's bias, it takes no pass over the features.
+            hidden = conv2d(features, self.first.weight, threshold[0], padding=1)
+        else:
+            hidden = self.first(features).add_(threshold[..., None, None])
+        return self.second(hidden.relu_()).add_(features)
 
 
 class RoundNet(nn.Module):
@@ -53,7 +57,7 @@ class RoundNet(nn.Module):
 
     def forward(self, planes: Tensor, constants: Tensor) -> tuple[Tensor, Tensor]:
         code = self.code(constants)
-        features, skips = self.fold(planes), []
+        features, skips = self.fold(planes.contiguous(memory_format=torch.channels_last).to(constants.dtype)), []
         for level, blocks in enumerate(self.down_blocks):
             if level:
                 skips.append(features)
@@ -61,20 +65,21 @@ class RoundNet(nn.Module):
             for block in blocks:
                 features = block(features, code)
         for level in reversed(range(len(skips))):
-            features = _unfold(self.upsamplers[level](features)).add_(skips.pop())
+            features = _add_unfolded(skips.pop(), self.upsamplers[level](features))
             for block in self.up_blocks[level]:
                 features = block(features, code)
-        step, log_error, *gates = pixel_shuffle(self.head(features).contiguous(), 2).float().unbind(1)
+        step, log_error, *gates = pixel_shuffle(self.head(features), 2).float().unbind(1)
         for index, gate in enumerate(gates):
             step = torch.addcmul(step, gate, planes[:, index].float())
         return step, log_error
 
 
-def _unfold(features: Tensor) -> Tensor:
-    """A pixel shuffle that keeps the channels last in memory, and moves them in whole runs."""
-    batch, channels, height, width = features.shape
-    quarters = features.permute(0, 2, 3, 1).reshape(batch, height, width, 2, 2, channels // 4)
-    return quarters.transpose(2, 3).reshape(batch, 2 * height, 2 * width, channels // 4).permute(0, 3, 1, 2)
+def _add_unfolded(fine: Tensor, folded: Tensor) -> Tensor:
+    """Add a pixel shuffle of `folded` in one pass, which keeps the channels last in memory."""
+    batch, _, height, width = folded.shape
+    quarters = folded.permute(0, 2, 3, 1).reshape(batch, height, width, 2, 2, -1).transpose(2, 3)
+    total = fine.permute(0, 2, 3, 1).reshape(quarters.shape) + quarters
+    return total.reshape(batch, 2 * height, 2 * width, -1).permute(0, 3, 1, 2)
 
 
 class SlicePriorModel(ModelMixin, ConfigMixin):
@@ -115,4 +120,4 @@ class SlicePriorModel(ModelMixin, ConfigMixin):
             planes: `(batch, PLANES, height, width)`. A share of the first `GATED_PLANES` is passed on to the change.
             constants: `(batch, CONSTANTS)`.
         """
-        return self.rounds[index](planes.contiguous(memory_format=torch.channels_last), constants)
+        return self.rounds[index](planes, constants)

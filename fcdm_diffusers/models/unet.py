@@ -10,7 +10,7 @@ from diffusers.configuration_utils import register_to_config
 from diffusers.models.embeddings import TimestepEmbedding, get_timestep_embedding
 from diffusers.models.unets.unet_2d import UNet2DOutput
 from torch import Tensor, nn
-from torch.nn.functional import pad, pixel_unshuffle, scaled_dot_product_attention, silu
+from torch.nn.functional import pad, scaled_dot_product_attention, silu
 
 _TIME_WIDTH, _HEAD_WIDTH = 64, 32
 
@@ -20,6 +20,12 @@ class DenoiserOutput(UNet2DOutput):
     """`log_error` is the logarithm of the error expected of the clean latent, `(batch, 1, height, width)`."""
 
     log_error: Tensor | None = None
+
+
+def _fold(planes: Tensor, side: int) -> Tensor:
+    """A pixel unshuffle that puts the channels last in memory in the same pass."""
+    squares = planes.unflatten(3, (-1, side)).unflatten(2, (-1, side))
+    return squares.permute(0, 2, 4, 1, 3, 5).flatten(3).permute(0, 3, 1, 2)
 
 
 class _Block(nn.Module):
@@ -127,7 +133,7 @@ class FCDMUNet2DModel(ModelMixin, ConfigMixin):
         """
         steps = torch.as_tensor(timestep, device=sample.device).expand(len(sample))
         time = silu(self.time_embedding(get_timestep_embedding(steps, _TIME_WIDTH).to(sample.dtype)))
-        planes = pixel_unshuffle(condition, self.config.downscale).contiguous(memory_format=torch.channels_last)
+        planes = _fold(condition, self.config.downscale)
         sample = sample.contiguous(memory_format=torch.channels_last)
         tamed = planes * planes.abs().div_(8).add_(1).reciprocal_()  # Outliers must not swamp the features.
         features = self.condition_in(tamed) + self.sample_in(sample * self.sample_gain(time)[..., None, None])

@@ -17,6 +17,7 @@ from .geometry import disc, radii, turn_of
 from .interpolation import bridge_gaps, extend_views, interpolate_views, sample_columns
 from .operators import make_projector
 from .projector import NufftProjector, Projector, fft_length
+from .stripes import Stripes, find_stripes
 from .survey import Survey, survey
 from .tv import TVGrid, filter_views, root_of_ray_weights
 
@@ -106,14 +107,18 @@ class Estimate:
         return bridge_gaps(self.views - self.frame.project(self.image), self.missing)
 
     @cached_property
-    def stripes(self) -> Tensor:
-        """The narrow part of the misfit that all views share: the detector's doing, or rings about the axis."""
-        return narrow_peaks(self.misfit.median(0).values)
+    def stripes(self) -> Stripes:
+        return find_stripes(self.misfit)
+
+    @cached_property
+    def lack(self) -> Tensor:
+        """The misfit, narrow stripes and outliers aside."""
+        return without_outliers(self.misfit - self.stripes.narrow, 5, 0.04)
 
     @cached_property
     def correction(self) -> Tensor:
-        """What the image lacks to fit the views, stripes and outliers aside."""
-        return self.frame.invert(without_outliers(self.misfit - self.stripes, 5, 0.04))
+        """What the image lacks to fit the views."""
+        return self.frame.invert(self.lack)
 
 
 def without_outliers(misfit: Tensor, deviations: float, least: float) -> Tensor:

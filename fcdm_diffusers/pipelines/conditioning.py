@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..physics.filters import blur, narrow_peaks, robust_rms
+from ..physics.filters import blur, robust_rms
 from ..physics.geometry import find_neighbours
 from ..physics.interpolation import blend_neighbours, leave_one_out
 from ..physics.solver import Estimate, SliceSolver
 
-PRIOR_PLANES, PRIOR_GATED_PLANES, LITERAL_PLANES = 17, 4, 2
+PRIOR_PLANES, PRIOR_GATED_PLANES, LITERAL_PLANES = 18, 5, 2
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Condition:
     """The sinogram is `base + scale · residual`, and the networks model the residual."""
 
     base: Tensor
-    """The physics fill, or a constant without it, `(views, columns)`."""
+    """`(views, columns)`. In the paper's form it is a constant."""
     scale: float
     maps: Tensor
     """Features of each pixel, `(features, views, columns)`."""
@@ -29,8 +29,10 @@ class Condition:
     """Features of each view, `(features, views, 1)`. The first is the mask."""
     per_column: Tensor
     """Features of each column, `(features, 1, columns)`."""
-    projection: Tensor | None = None
-    """The part of `base` that the prior's slice explains."""
+    fill: Tensor | None = None
+    """The physics fill, where that is more than `base`."""
+    explained: Tensor | None = None
+    """The part of `base` that is the projection of the prior's slice, or narrow stripes."""
 
     def features(self, rows: np.ndarray, columns: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
         """The three kinds of features at these row and column indices."""
@@ -63,13 +65,6 @@ def describe_literally(views: Tensor, angles: np.ndarray, missing: np.ndarray) -
     return Condition(torch.full_like(masked, level), scale, masked[None], mask[None, :, None].to(views), nothing)
 
 
-def steady_stripes(misfit: Tensor) -> tuple[Tensor, Tensor]:
-    """What all views share of the misfit; and the part of it that is clearly the detector's, so is never mirrored."""
-    stripes = misfit.median(0).values
-    steady = narrow_peaks(stripes)
-    return stripes, steady * (steady.abs() > 3 * (misfit - stripes).abs().mean(0))
-
-
 def view_features(
     measured: np.ndarray, angles: np.ndarray, missing: np.ndarray, radius: float, sizes: tuple[float, float, float]
 ) -> Tensor:
@@ -85,40 +80,41 @@ def view_features(
 
 
 def describe_slice(estimate: Estimate, solver: SliceSolver, angles: np.ndarray, missing: np.ndarray) -> Condition:
-    """The fill is the slice's projection, plus its misfit at the measured views interpolated along the angle."""
-    views, found, frame = estimate.views, estimate.found, estimate.frame
+    """The base is the slice's projection with the detector's stripes. The fill adds the misfit, interpolated.
+
+    The misfit is mostly noise. It stays out of the base because FBP magnifies what a network fails to cancel of it.
+    """
+    views, found, frame, stripes = estimate.views, estimate.found, estimate.frame, estimate.stripes
     projection, last_step = solver.project(estimate, torch.stack([estimate.image, estimate.step]), angles)
     measured, wanted = (torch.as_tensor(np.flatnonzero(rows), device=views.device) for rows in (~missing, missing))
-    near = find_neighbours(solver.angles, angles)
-    stripes, steady = steady_stripes(estimate.misfit)
+    near, steady = find_neighbours(solver.angles, angles), stripes.narrow + stripes.broad
     bends, spans = leave_one_out(views, solver.angles)
     gaps = torch.zeros_like(views) if estimate.missing is None else estimate.missing.to(views)
-    known = torch.stack([views - steady, estimate.misfit - steady, last_step[measured], bends])
+    known = torch.stack([projection[measured], estimate.misfit - stripes.mean, last_step[measured], bends])
     linear, misfit, step_blend, bend = blend_neighbours(known, near, frame.center)
     span = near.distance.prod(0)
     bend *= torch.from_numpy(span / np.maximum(span, (near.weight * spans[near.index]).sum(0)))[:, None].to(bend)
 
-    # The denoiser may pass any share of these on to its answer. Each leads from the fill to another estimate.
-    choices = torch.stack([linear - projection - misfit, misfit + steady - stripes, step_blend - last_step, bend])
-    to_linear, to_projection, to_last_round = (
-        robust_rms(part[wanted] if len(wanted) else part) for part in choices[:3]
-    )
-    scale = math.sqrt(0.02 * to_linear**2 + to_projection**2 + to_last_round**2 + 1e-10)
-    fill = misfit.add_(steady).add_(projection)
-    detail = projection - blur(projection, 2.0)
-    unmeasured = gaps[torch.as_tensor(near.index[0], device=views.device)]
-    maps = torch.cat([choices.div_(scale), torch.stack([detail / scale, fill.clamp(-1, 3), 2 * unmeasured])])
+    # The denoiser may pass any share of these on to its answer. Each leads from the base to another estimate.
+    faint = (stripes.mean - steady).expand_as(misfit)
+    choices = [linear.sub_(projection), misfit, step_blend.sub_(last_step), bend, faint]
+    to_linear, to_fill, to_last_round = (robust_rms(part[wanted] if len(wanted) else part) for part in choices[:3])
+    scale = math.sqrt(0.02 * to_linear**2 + to_fill**2 + to_last_round**2 + 1e-10)
+    base, unmeasured = projection + steady, gaps[torch.as_tensor(near.index[0], device=views.device)]
+    maps = torch.stack([*choices, projection - blur(projection, 2.0), base.clamp(-1, 3), 2 * unmeasured])
+    maps[:-2] /= scale
     sizes = found.noise, scale, solver.pixel
     position = (
         torch.arange(views.shape[1], dtype=views.dtype, device=views.device) - frame.center
     ).abs() / frame.radius
     return Condition(
-        base=fill * found.contrast + found.baseline,
+        base=base * found.contrast + found.baseline,
         scale=scale * found.contrast,
         maps=maps,
         per_view=view_features(solver.angles, angles, missing, frame.radius, sizes).to(views),
-        per_column=torch.stack([stripes / scale, position])[:, None],
-        projection=projection * found.contrast,
+        per_column=torch.stack([steady / scale, position])[:, None],
+        fill=(base + misfit + faint) * found.contrast + found.baseline,
+        explained=(projection + stripes.narrow) * found.contrast,
     )
 
 

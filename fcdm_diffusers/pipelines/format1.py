@@ -19,7 +19,7 @@ from ..physics.projector import NufftProjector, Projector, fft_length
 from ..physics.solver import borrow_opposite, is_one_sided, spare_edges, without_outliers
 from ..physics.survey import Survey, survey
 from ..physics.tv import TVGrid
-from .conditioning import Condition, Conditioner, steady_stripes, view_features
+from .conditioning import Condition, Conditioner, view_features
 
 # Coarse to fine: the grid's divisor, the iterations, and the factor on the TV weight.
 # The last two passes are both projected, so that the denoiser can choose between a smooth fill and a sharp one.
@@ -131,7 +131,9 @@ def _describe(
     smooth, sharp = physics.reproject(reconstruction, angles)
     smooth_misfit, sharp_misfit = reconstruction.misfits
     near = find_neighbours(physics.angles, angles)
-    stripes, steady = steady_stripes(sharp_misfit)
+    stripes = sharp_misfit.median(0).values
+    steady = narrow_peaks(stripes)  # Where it is clearly the detector's, it is never mirrored.
+    steady = steady * (steady.abs() > 3 * (sharp_misfit - stripes).abs().mean(0))
     measured = torch.stack([views, smooth_misfit, sharp_misfit]).sub_(steady)
     linear, smooth_blend, misfit = blend_neighbours(measured, near, physics.center).add_(steady)
     fill = sharp + misfit

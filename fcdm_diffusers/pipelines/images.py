@@ -50,7 +50,7 @@ class Imager:
             return views.estimate.new_zeros(columns, columns), views.estimate.new_zeros(columns, columns)
         reach = max(row.center + 0.5, columns - 0.5 - row.center)
         at = torch.arange(-self._margin, columns + self._margin, dtype=torch.float32, device=row.views.device)
-        rest = views.estimate - views.projection + row.low / row.span
+        rest = views.estimate - views.explained + row.low / row.span
         rest = self._projector(row.center).fbp(extend_views(rest, at, row.center, columns / 2 + self._margin, 2))
         resample = _resampling(len(row.error), self._pixel, columns, rest)
         priors = (

@@ -13,6 +13,7 @@ from ..physics import FanBeam
 from ..physics.geometry import FEWEST_VIEWS
 
 Callback = Callable[..., dict[str, Tensor] | None]
+CALLBACK_TENSORS = ("latents", "condition", "prediction")
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Options:
     def settled(self, pipe: Any, views: int, columns: int) -> "Options":
         """These options with the defaults filled in, for `views` measured views, or an error that names the fault."""
         for name in ("beam", "adjacent", "denoise", "return_std", "rounds"):
-            if getattr(self, name) is not None and getattr(self, name) is not False:
+            if getattr(self, name):
                 require_prior(pipe, name)
         if self.beam is not None:
             if not isinstance(self.beam, FanBeam):
@@ -56,10 +57,9 @@ class Options:
             raise ValueError(f"std is calibrated on hidden views, so it takes more than {FEWEST_VIEWS} measured ones.")
         if not 0 <= self.temperature < math.inf:
             raise ValueError(f"temperature must be 0 or more, got {self.temperature}.")
-        if unknown := set(self.callback_on_step_end_tensor_inputs) - {"latents", "condition", "prediction"}:
-            raise ValueError(
-                f"callback_on_step_end_tensor_inputs may name latents, condition and prediction; got {sorted(unknown)}."
-            )
+        known = CALLBACK_TENSORS
+        if unknown := set(self.callback_on_step_end_tensor_inputs) - set(known):
+            raise ValueError(f"callback_on_step_end_tensor_inputs may name {', '.join(known)}; got {sorted(unknown)}.")
         size = _default_batch(pipe.device, columns) if self.batch_size is None else self.batch_size
         return replace(self, rounds=rounds, num_inference_steps=steps, batch_size=_whole("batch_size", size, 1))
 

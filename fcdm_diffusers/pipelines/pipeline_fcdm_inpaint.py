@@ -25,7 +25,7 @@ from ..schedulers import FANSScheduler
 from . import checkpoints, hub
 from .conditioning import LITERAL_PLANES, PRIOR_PLANES
 from .inputs import Request, as_sinograms, limited_angle_warning, plan_views, read_centers, read_request
-from .options import Callback, Options, require_prior
+from .options import CALLBACK_TENSORS, Callback, Options, require_prior
 from .results import Result, reconstruct, restore, skip_complete, to_numpy
 from .slices import read_rows
 from .uncertainty import Calibration
@@ -76,7 +76,7 @@ class FCDMInpaintPipeline(DiffusionPipeline):
 
     model_cpu_offload_seq = "prior->mask_encoder->unet->vae"
     _optional_components = ["prior"]
-    _callback_tensor_inputs = ["latents", "condition", "prediction"]
+    _callback_tensor_inputs = list(CALLBACK_TENSORS)
 
     def __init__(
         self,

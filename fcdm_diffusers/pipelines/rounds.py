@@ -53,7 +53,8 @@ def gather_evidence(estimate: Estimate, neighbours: Sequence[Neighbour]) -> Evid
     scale = math.hypot(lack, 0.5 * rms(estimate.step), 1e-5 * spread)
     planes = image.new_zeros(PLANES, *image.shape)
     others = planes[OWN_PLANES:].unflatten(0, (-1, 2))
-    for (images, corrections), neighbour in zip(others, neighbours, strict=True):
+    alike: dict[int, Estimate] = {}
+    for offset, (images, corrections), neighbour in zip(OFFSETS, others, neighbours, strict=True):
         if neighbour is not None:
             other, unit = neighbour
             torch.sub(_on_grid(other.image, len(image)) * unit, image, out=images)
@@ -61,9 +62,10 @@ def gather_evidence(estimate: Estimate, neighbours: Sequence[Neighbour]) -> Evid
                 images.zero_()
             else:
                 torch.sub(_on_grid(other.correction, len(image)) * unit, correction, out=corrections)
+                alike[offset] = other
     planes[0] = correction
     torch.add(others[NEIGHBOURS - 1, 0], others[NEIGHBOURS, 0], out=planes[1]).mul_(0.5)
-    planes[2] = frame.invert(estimate.stripes.expand_as(estimate.views))
+    planes[2] = frame.invert(estimate.stripes.narrow.expand_as(estimate.views))
     planes[3] = estimate.step
     planes[4] = 2 * _detail(image)
     planes[5] = image * (scale / spread)
@@ -75,22 +77,35 @@ def gather_evidence(estimate: Estimate, neighbours: Sequence[Neighbour]) -> Evid
     views, pixel = len(estimate.views), frame.projector.pixel
     noise = estimate.found.noise / math.sqrt(views * pixel**3)
     ratios = [10 * scale / spread, 2 * lack / scale, noise / scale + 0.03, pixel, views / 64]
-    return Evidence(planes, image.new_tensor([*map(math.log, ratios), estimate.found.sees_air]), scale)
+    constants = [*map(math.log, ratios), estimate.found.sees_air, len(alike) / len(OFFSETS), 2 * rms(planes[1])]
+    nearest = [other for offset, other in alike.items() if abs(offset) == 1]
+    return Evidence(planes, image.new_tensor([*constants, *_kind_of_noise(estimate, nearest)]), scale)
+
+
+def _kind_of_noise(estimate: Estimate, nearest: Sequence[Estimate]) -> list[float]:
+    """How alike the misfit is in neighbouring columns and views, and its finest grain in the `nearest` rows."""
+    lack, grain = estimate.lack, estimate.lack.diff(n=2)
+    rows = [_correlation(grain, other.lack.diff(n=2)) for other in nearest]
+    along = [_correlation(lack[:, 1:], lack[:, :-1]), _correlation(lack[1:], lack[:-1]), sum(rows) / max(len(rows), 1)]
+    return [2 * value for value in along]
+
+
+def _correlation(first: Tensor, second: Tensor) -> float:
+    return float((first * second).mean()) / (rms(first) * rms(second) + 1e-30)
 
 
 def run_round(prior: SlicePriorModel, index: int, evidence: Sequence[Evidence]) -> list[tuple[Tensor, Tensor]]:
     """The change of each slice and its expected error afterwards. The slices are of one size, and go in one batch."""
     size, device = evidence[0].planes.shape[-1], evidence[0].planes.device
     answers = evidence[0].planes.new_empty(2, len(evidence), size, size)
+    batch = torch.stack([one.planes for one in evidence]) if len(evidence) > 1 else evidence[0].planes[None]
     with network_precision(prior.dtype, device) as dtype:
         constants = torch.stack([one.constants for one in evidence]).to(dtype)
         for down, keep_down in _tiles(size, prior.size_multiple):
             for across, keep_across in _tiles(size, prior.size_multiple):
-                parts = [one.planes[:, down, across] for one in evidence]
-                height, width = (side + -side % prior.size_multiple for side in parts[0].shape[1:])
-                planes = constants.new_zeros(len(parts), height, width, PLANES).permute(0, 3, 1, 2)
-                for place, part in zip(planes, parts, strict=True):
-                    place[:, : part.shape[1], : part.shape[2]] = part
+                planes = batch[..., down, across]
+                below, beside = (-side % prior.size_multiple for side in planes.shape[2:])
+                planes = pad(planes, [0, beside, 0, below]) if below or beside else planes
                 for whole, tile in zip(answers, prior(planes, constants, index), strict=True):
                     whole[:, down, across][:, keep_down, keep_across] = tile[:, keep_down, keep_across]
     return [(step * one.scale, error.exp_() * one.scale) for step, error, one in zip(*answers, evidence, strict=True)]

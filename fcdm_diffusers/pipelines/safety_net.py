@@ -1,41 +1,92 @@
-"""Where the views are dense enough for the object, nothing beats interpolating them."""
+"""Where no slice foretells a view better than its two neighbours do, the fill leans on linear interpolation.
+
+That is so of smooth, nearly round objects, and of those that change as they turn. Hidden views decide: first for a
+coarse reconstruction, which costs next to nothing, and only if that fails for the whole model.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.stats import truncnorm
 from torch import Tensor
 
-from ..physics.filters import rms
-from ..physics.geometry import find_neighbours
-from ..physics.interpolation import blend_neighbours, leave_one_out
-from ..physics.solver import Estimate
+from ..physics import FanBeam
+from ..physics.interpolation import interpolate_views
+from ..physics.solver import Estimate, SliceSolver
 
-_SMOOTH_RATIOS, _MARGIN = (3.2, 3.8), 1.3
+FEWEST_HIDDEN = 12
+"""The model is tried with other views hidden, up to three times, until so many were."""
+_FEWEST_VIEWS, _COARSE_PIXELS = 12, 128
+_DOUBTFUL_SHARE, _LEAST_STAKE = 0.7, 0.1
 
 
-def lean_on_interpolation(views: Tensor, doubt: Tensor, estimate: Estimate, angles: np.ndarray) -> None:
+@dataclass(frozen=True)
+class Merit:
+    """Of an estimate's departure from linear interpolation, on hidden views."""
+
+    share: float
+    """How much of it is best kept: 1 if it is right, and 0 if it is noise."""
+    error: float
+    """The standard error of `share`."""
+    stake: float
+    """Its power over that of interpolation's error."""
+
+    @classmethod
+    def fit(cls, departure: Tensor, needed: Tensor) -> "Merit":
+        """Both are `(hidden views, columns)`. Only different views count as independent."""
+        agreement, power = (departure * needed).double().sum(1), departure.double().square().sum(1)
+        total = float(power.sum()) + 1e-300
+        share = float(agreement.sum()) / total
+        error = float((agreement - share * power).norm()) / total
+        return cls(share, error + 1e-9, total / (float(needed.double().square().sum()) + 1e-300))
+
+    def expected_share(self) -> float:
+        """Given that it lies between 0 and 1."""
+        if not -5 * self.error < self.share < 1 + 5 * self.error:
+            return float(self.share > 0)
+        return float(truncnorm.mean(-self.share / self.error, (1 - self.share) / self.error, self.share, self.error))
+
+
+class CoarseTrial:
+    """Reconstructs rows that share their `angles` coarsely, without every fourth view."""
+
+    def __init__(self, angles: np.ndarray, columns: int, beam: FanBeam | None) -> None:
+        self._angles, self._hidden = angles, np.isin(np.arange(len(angles)), np.arange(2, len(angles) - 1, 4))
+        pixel = max(1.0, columns / max(_COARSE_PIXELS, min(len(angles), columns / 4)))
+        self._solver = SliceSolver(angles[~self._hidden], columns, beam, pixel=pixel)
+
+    def fails(self, estimate: Estimate) -> bool:
+        """Whether that slice clearly does not help to foretell the hidden views."""
+        if len(self._angles) < _FEWEST_VIEWS:
+            return False
+        solver, hidden, center = self._solver, self._hidden, estimate.frame.center
+        (coarse,) = solver.start([solver.blank(estimate.views[~hidden], center)])
+        both = torch.stack([solver.project(coarse, coarse.image, self._angles) * coarse.found.contrast, estimate.views])
+        lines = interpolate_views(both[:, ~hidden], solver.angles, self._angles[hidden], center)
+        merit = Merit.fit(*(both[:, hidden] - lines) * _whole_columns(estimate))
+        return merit.share + 2 * merit.error < _DOUBTFUL_SHARE and merit.stake > _LEAST_STAKE
+
+
+def lean_on_interpolation(
+    views: Tensor, estimate: Estimate, angles: np.ndarray, trials: Iterable[tuple[np.ndarray, Tensor]]
+) -> None:
     """Move `views`, which are at the measured angles and then at the others, towards linear interpolation.
 
-    Interpolating each measured view from its neighbours bounds the error of interpolation. If the two estimates lie
-    further apart than that, the rest of the distance is the model's error, and they are weighted accordingly. For
-    all but smooth, nearly round objects with little noise, the weight of interpolation is zero.
+    Args:
+        trials: masks of the measured views, each with what the model gave for those when they were hidden.
     """
-    measured, count = estimate.views * estimate.found.contrast + estimate.found.baseline, len(estimate.views)
-    if count == len(angles):
-        return
-    whole = torch.ones_like(measured[0]) if estimate.missing is None else (~estimate.missing.any(0)).to(measured)
-    near, (errors, spans) = find_neighbours(angles[:count], angles), leave_one_out(measured, angles[:count])
-    # Interpolation's error grows with the product of the distances to the two views. It also shrinks with it only
-    # if the views are smooth along the angle, which shows in an error four times as large at twice the distance.
-    error, floor = rms(whole * errors) + 1e-30, 1.0
-    if count >= 8:
-        wider = rms(whole * leave_one_out(measured[::2], angles[:count:2])[0])
-        floor = float(np.interp(wider / error, _SMOOTH_RATIOS, (1, 0)))
-    growth = np.maximum(_MARGIN * near.distance.prod(0) / spans.mean(), floor)
-    bound = torch.from_numpy(error * growth).to(views).square()
-    towards = (blend_neighbours(measured, near, estimate.frame.center) - views).mul_(whole)
-    weights = (1 - bound / (towards.square().mean(1) + 1e-30)).clamp(min=0)
-    typical = weights[count:].median()
-    weights = weights.minimum(typical)[:, None]
-    weights[:count] = typical
-    views.addcmul_(towards, weights)
-    doubt.mul_(1 - weights * whole)
+    measured, center = estimate.views * estimate.found.contrast + estimate.found.baseline, estimate.frame.center
+    at, whole, pairs = angles[: len(measured)], _whole_columns(estimate), []
+    for hidden, guess in trials:
+        lines = interpolate_views(measured[~hidden], at[~hidden], at[hidden], center)
+        pairs.append(torch.stack([guess - lines, measured[hidden] - lines]) * whole)
+    share = Merit.fit(*torch.cat(pairs, 1)).expected_share()
+    views.lerp_(interpolate_views(measured, at, angles, center), (1 - share) * whole)
+
+
+def _whole_columns(estimate: Estimate) -> Tensor:
+    """Interpolation along the angle knows nothing of a column with pixels that were not measured."""
+    views = estimate.views
+    return torch.ones_like(views[0]) if estimate.missing is None else (~estimate.missing.any(0)).to(views)

@@ -71,11 +71,11 @@ def learned_rounds(
     for index in range(rounds):
         reach = NEIGHBOURS * (rounds - 1 - index)
         needed = None if wanted is None else range(wanted.start - reach, wanted.stop + reach)
-        rows = _one_round(_with_neighbours(rows, needed), prior, index, batch_size)
+        rows = _one_round(with_neighbours(rows, needed), prior, index, batch_size)
     return iter(rows)
 
 
-def _with_neighbours(rows: Iterable[Row], needed: range | None) -> Iterator[tuple[Row, list[Neighbour]]]:
+def with_neighbours(rows: Iterable[Row], needed: range | None) -> Iterator[tuple[Row, list[Neighbour]]]:
     if needed is None:
         nobody: list[Neighbour] = [None] * len(OFFSETS)
         yield from ((row, nobody) for row in rows)

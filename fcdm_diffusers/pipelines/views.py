@@ -18,7 +18,7 @@ from . import format1
 from .conditioning import Conditioner, describe_literally, describe_slice, reflected, stack_planes
 from .diffusion import diffuse
 from .options import Options
-from .safety_net import lean_on_interpolation
+from .safety_net import FEWEST_HIDDEN, CoarseTrial, lean_on_interpolation
 from .slices import Row, coarse_pass, in_batches, learned_rounds
 from .uncertainty import Calibration, error_terms, views_to_hide
 
@@ -35,8 +35,8 @@ class Views:
     estimate: Tensor
     doubt: Tensor
     """The model's variance, or its samples', up to a factor."""
-    projection: Tensor
-    """The part of `estimate` that the prior's slice explains."""
+    explained: Tensor
+    """The part of `estimate` that is the projection of the prior's slice, or narrow stripes."""
 
     def error_terms(self) -> Tensor:
         measured = self.row.views
@@ -54,13 +54,15 @@ class Filler:
         columns: int,
         options: Options,
         generator_of: Callable[[int], torch.Generator | None] = lambda row: None,
+        safety_net: bool = True,
     ) -> None:
         self.pipe, self.angles, self.columns, self.options = pipe, angles, columns, options
         self._generator_of, self._batch_size = generator_of, options.batch_size or 1
         kind = projector_named(options.projector)
         self.solver = SliceSolver(angles, columns, options.beam, kind)
         self._tv_fill = lru_cache(maxsize=1)(partial(format1.PhysicsFill, angles, columns, projector=kind))
-        self._reduced: Filler | None = None
+        self._coarse_trial = CoarseTrial(angles, columns, options.beam) if safety_net else None
+        self._reduced: dict[tuple[int, bool], Filler] = {}
 
     def slices(self, rows: Iterable[Row], wanted: range | None = None) -> Iterator[Row]:
         """The coarse TV pass and the learned rounds. Adjacent rows need `wanted`, the range that is to come out."""
@@ -91,8 +93,9 @@ class Filler:
                     raise FloatingPointError(
                         f"The networks gave NaN or inf in {self.pipe.unet.dtype}; try torch.float32."
                     )
-                if views.row.estimate is not None:
-                    lean_on_interpolation(views.estimate, views.doubt, views.row.estimate, angles)
+                estimate = views.row.estimate
+                if estimate and len(wanted) and self._coarse_trial and self._coarse_trial.fails(estimate):
+                    lean_on_interpolation(views.estimate, estimate, angles, self._trials(views.row, wanted))
             yield from results
 
     def _diffuse(self, batch: Sequence[Views], conditioners: Sequence[Conditioner], order: np.ndarray) -> None:
@@ -120,20 +123,34 @@ class Filler:
                 variances += (run(draw)[0] - residuals).square() / options.num_samples
         rows = torch.as_tensor(order, device=device)
         for views, condition, residual, variance in zip(batch, conditions, residuals, variances, strict=True):
-            views.estimate[rows] = condition.base + condition.scale * residual
+            plain = None if options.num_inference_steps else condition.fill
+            views.estimate[rows] = condition.base + condition.scale * residual if plain is None else plain
             views.doubt[rows] = condition.scale**2 * variance
-            if condition.projection is not None:
-                views.projection[rows] = condition.projection
+            if condition.explained is not None:
+                views.explained[rows] = condition.explained
+
+    def _without(self, row: Row, wanted: np.ndarray, shift: int, safety_net: bool) -> tuple[Views, np.ndarray]:
+        """Fill `row` alone from most of its views. Also the mask of the others, which come first of those filled."""
+        hidden = np.roll(views_to_hide(len(self.angles)), shift)
+        if (shift, safety_net) not in self._reduced:
+            options = replace(self.options, adjacent=False, callback_on_step_end=None)
+            options = options if safety_net else replace(options, num_samples=1, temperature=0.0, eta=0.0)
+            self._reduced[shift, safety_net] = Filler(
+                self.pipe, self.angles[~hidden], self.columns, options, self._generator_of, safety_net
+            )
+        reduced = self._reduced[shift, safety_net]
+        alone = reduced.slices([replace(row, views=row.views[~hidden], estimate=None)])
+        return next(reduced.views(alone, np.r_[self.angles[hidden], wanted])), hidden
+
+    def _trials(self, row: Row, wanted: np.ndarray) -> Iterator[tuple[np.ndarray, Tensor]]:
+        for shift in (0, 2, -2)[: math.ceil(FEWEST_HIDDEN / views_to_hide(len(self.angles)).sum())]:
+            views, hidden = self._without(row, wanted, shift, safety_net=False)
+            yield hidden, views.estimate[int((~hidden).sum()) : len(hidden)]
 
     def without_hidden_views(self, rows: Iterable[Row], wanted: np.ndarray) -> Iterator[tuple[Views, slice, Tensor]]:
         """Fill each row alone from most of its views: the result, the hidden views' place in it, and their truth."""
-        hidden = views_to_hide(len(self.angles))
-        if self._reduced is None:
-            options = replace(self.options, adjacent=False, callback_on_step_end=None)
-            self._reduced = Filler(self.pipe, self.angles[~hidden], self.columns, options, self._generator_of)
         for row in rows:
-            alone = self._reduced.slices([replace(row, views=row.views[~hidden], estimate=None)])
-            (views,) = self._reduced.views(alone, np.r_[self.angles[hidden], wanted])
+            views, hidden = self._without(row, wanted, 0, safety_net=True)
             yield views, slice(int((~hidden).sum()), len(hidden)), row.views[hidden]
 
     def calibrate(self, rows: Iterable[Row], wanted: np.ndarray) -> Calibration:

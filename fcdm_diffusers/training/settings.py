@@ -20,17 +20,19 @@ class DataSettings:
     columns: tuple[int, int] = (192, 1024)
     slice_share: float = 0.25
     """The share of simulated scans that are of real slices or volumes, if any are given."""
-    fan_share: float = 0.15
+    fan_share: float = 0.18
     gap_share: float = 0.12
     """The shares of simulated scans with a fan beam and with gaps in the detector, where there is a prior."""
     rows: int = 3
     """The adjacent rows of a scan that the prior's slice is made from, for the two stages."""
-    prior_rows: int = 6
+    prior_rows: int = 9
     prior_columns: tuple[int, int] = (176, 400)
-    prior_examples: int = 1200
+    prior_examples: int = 1100
     """The same as `rows`, `columns` and `cached_examples`, for training the prior."""
     resize: int = 0
     """Bring every sinogram to this many views and columns; 0 leaves them."""
+    patients: bool = False
+    """Take plain scans of the whole given slices, split by patient, in place of the simulation."""
     cached_examples: int = 3200
     """How many examples are computed once and kept on disk; with 0, every one gets a new mask."""
     own_examples: int = 256
