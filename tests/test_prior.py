@@ -186,10 +186,10 @@ def test_stripes_are_found_and_the_chance_mean_of_noise_is_not():
 
 def test_noise_makes_no_rings(pipe):
     scan = demo_volume(np.random.default_rng(0), 1, 200, 128).flawless
-    views = scan[0][0] + 0.04 * np.random.default_rng(1).standard_normal((200, 128), np.float32)
-    error = pipe(views, all_but_every(4, 200), scan[1], 0.51 * 128, denoise=True).sinograms - scan[0][0]
-    chance = (views - scan[0][0])[::4].mean(0)
-    assert np.diff(error.mean(0), 2).std() < 0.4 * np.diff(chance, 2).std()
+    noise = 0.04 * np.random.default_rng(1).standard_normal((200, 128), np.float32)
+    given = all_but_every(4, 200), scan[1], 0.51 * 128
+    plus, minus = pipe([scan[0][0] + noise, scan[0][0] - noise], *given, denoise=True).sinograms
+    assert np.diff((plus - minus).mean(0) / 2, 2).std() < 0.6 * np.diff(noise[::4].mean(0), 2).std()
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,8 @@ def gather_evidence(estimate: Estimate, neighbours: Sequence[Neighbour]) -> Evid
                 images.zero_()
             else:
                 torch.sub(_on_grid(other.correction, len(image)) * unit, correction, out=corrections)
-                alike[offset] = other
+                if not torch.equal(other.lack, estimate.lack):  # A copy brings no evidence.
+                    alike[offset] = other
     planes[0] = correction
     torch.add(others[NEIGHBOURS - 1, 0], others[NEIGHBOURS, 0], out=planes[1]).mul_(0.5)
     planes[2] = frame.invert(estimate.stripes.narrow.expand_as(estimate.views))

@@ -61,10 +61,11 @@ class CoarseTrial:
         """Whether that slice clearly does not help to foretell the hidden views."""
         if len(self._angles) < _FEWEST_VIEWS:
             return False
-        solver, hidden, center = self._solver, self._hidden, estimate.frame.center
+        solver, center = self._solver, estimate.frame.center
+        hidden = torch.as_tensor(self._hidden, device=estimate.views.device)
         (coarse,) = solver.start([solver.blank(estimate.views[~hidden], center)])
         both = torch.stack([solver.project(coarse, coarse.image, self._angles) * coarse.found.contrast, estimate.views])
-        lines = interpolate_views(both[:, ~hidden], solver.angles, self._angles[hidden], center)
+        lines = interpolate_views(both[:, ~hidden], solver.angles, self._angles[self._hidden], center)
         merit = Merit.fit(*(both[:, hidden] - lines) * _whole_columns(estimate))
         return merit.share + 2 * merit.error < _DOUBTFUL_SHARE and merit.stake > _LEAST_STAKE
 
@@ -82,7 +83,8 @@ def lean_on_interpolation(
     for hidden, guess in trials:
         lines = interpolate_views(measured[~hidden], at[~hidden], at[hidden], center)
         pairs.append(torch.stack([guess - lines, measured[hidden] - lines]) * whole)
-    share = Merit.fit(*torch.cat(pairs, 1)).expected_share()
+    # A hidden view lies in a double gap, which flatters the model. So a small share is made smaller still.
+    share = Merit.fit(*torch.cat(pairs, 1)).expected_share() ** 2
     views.lerp_(interpolate_views(measured, at, angles, center), (1 - share) * whole)
 
 
