@@ -13,6 +13,7 @@ from fcdm_diffusers.data.examples import Examples
 from fcdm_diffusers.data.lodopab import lodopab_split
 from fcdm_diffusers.data.masks import draw_mask, make_mask
 from fcdm_diffusers.data.objects import Objects
+from fcdm_diffusers.data.patients import patient_split
 from fcdm_diffusers.data.preparation import Resized, tomobank_split
 from fcdm_diffusers.data.prior_examples import PriorExamples
 from fcdm_diffusers.data.recorded import recorded_split
@@ -94,6 +95,23 @@ def test_a_single_scan_holds_out_rows_beyond_a_gap(tmp_path):
         recorded_split([dxchange(tmp_path / "b.h5", 1)], {})
     with pytest.raises(ValueError, match="given twice"):
         recorded_split([tmp_path / "a.h5"] * 2, {})
+
+
+@pytest.mark.parametrize("name", ["p{patient}_{number}.png", "p{patient}/series/{number}.png"])
+def test_each_patient_stays_on_one_side(tmp_path, name):
+    for patient in range(5):
+        for number in range(2):
+            (file := tmp_path / name.format(patient=patient, number=number)).parent.mkdir(parents=True, exist_ok=True)
+            Image.fromarray((1e4 * disc_image(96).clip(0)).astype("u2")).save(file)
+    split = patient_split([tmp_path], 48, 20)
+    sides = [{index // 2 for index in side.members} for side in (split.train, split.validation, split.test)]
+    assert [len(side) for side in sides] == [3, 1, 1] and len(set.union(*sides)) == 5
+    assert (len(split.train), len(split.test)) == (20, 2)
+    scan, exact = split.test[0], disc_sinogram(half_turn(48), 48)
+    assert decibels(scan.sinogram, 3 * exact / exact.max()) > 35
+    assert decibels(split.train[0].sinogram, split.train[6].sinogram) < 25
+    with pytest.raises(ValueError, match="--slices"):
+        patient_split([], 48, 20)
 
 
 def test_resizing_keeps_the_geometry():

@@ -2,6 +2,7 @@ import csv
 import subprocess
 import sys
 
+import h5py
 import numpy as np
 import pytest
 from discs import decibels, disc_sinogram, half_turn
@@ -9,6 +10,7 @@ from PIL import Image
 
 from fcdm_diffusers.cli import main
 from fcdm_diffusers.data.masks import make_mask
+from fcdm_diffusers.data.preparation import tomobank_split
 from fcdm_diffusers.evaluation import self_check
 from fcdm_diffusers.evaluation.baselines import cubic, linear
 
@@ -50,6 +52,37 @@ def test_evaluate_writes_the_papers_table(pipe, tmp_path, capsys):
         f"{float(row['psnr']):.1f}"[:-1] in capsys.readouterr().out and Image.open(tmp_path / "table.png").width > 2000
     )
     assert main(["evaluate", str(scan), "--csv", str(table)]) == 1 and "--overwrite" in capsys.readouterr().err
+
+
+def scored(table):
+    with table.open(newline="") as file:
+        return list(dict.fromkeys(row["scan"] for row in csv.DictReader(file)))
+
+
+def test_evaluate_takes_the_test_split_of_lodopab(tmp_path, capsys):
+    angles = half_turn(100) + np.pi / 200
+    for part, count in (("train", 1), ("test", 4)):
+        with h5py.File(tmp_path / f"observation_{part}_000.hdf5", "w") as file:
+            file["data"] = [disc_sinogram(angles + turn, 65, noise=0.002) for turn in range(count)]
+    words = ["evaluate", str(tmp_path), "--csv", str(tmp_path / "t.csv"), "--ratios", "0.6", "--overwrite"]
+    assert main([*words, "--resize", "48"]) == 0 and scored(tmp_path / "t.csv") == [f"LoDoPaB-CT:{n}" for n in range(4)]
+    assert main([*words, "--resize", "0", "--slices", "2"]) == 0
+    assert scored(tmp_path / "t.csv") == ["LoDoPaB-CT:1", "LoDoPaB-CT:3"]
+    assert main([*words, "--tomobank"]) == 1 and "that folder alone" in capsys.readouterr().err
+    (tmp_path / "observation_test_000.hdf5").unlink()
+    assert main(words) == 1 and "no observation_test_000" in capsys.readouterr().err
+
+
+def test_evaluate_scores_only_the_scans_that_tomobanks_split_holds_out(tmp_path, capsys):
+    pytest.importorskip("algotom")
+    scans = [tmp_path / f"tomo_{rows}.npz" for rows in (1, 2, 3)]
+    for rows, scan in enumerate(scans, 1):
+        np.savez(scan, sinogram=np.stack([FULL] * rows), angles=ANGLES, center=31.5)
+    flags = ["--csv", str(tmp_path / "t.csv"), "--ratios", "0.6", "--resize", "48", "--overwrite"]
+    assert main(["evaluate", *map(str, scans), "--tomobank", *flags]) == 0
+    assert len(scored(tmp_path / "t.csv")) == len(tomobank_split(scans, {}).test) < 6
+    assert main(["evaluate", str(scans[0]), "--tomobank", *flags]) == 1 and "at least 3" in capsys.readouterr().err
+    assert main(["evaluate", str(scans[0]), *flags]) == 1 and "--resize is for" in capsys.readouterr().err
 
 
 def test_the_demo_beats_interpolation_and_draws_it(tmp_path, capsys):

@@ -6,15 +6,21 @@ from pathlib import Path
 from .options import add_model_arguments, at_least, check_new_files, load_pipeline, ratio
 from .scan_options import add_scan_arguments, scan_options
 
+_PAPERS_SIZE, _LEAST_SIZE = 512, 16
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("scans", nargs="+", type=Path, metavar="SCAN", help="fully sampled, in any format that inpaint reads")
+    add("scans", nargs="+", type=Path, metavar="SCAN", help="full scans, or the folder of LoDoPaB-CT")
+    add("--tomobank", action="store_true", help="prepare and split the scans as the paper does; score the test split")
+    add(
+        "--resize", type=at_least(0), metavar="N", help="a test split's views and columns (default: 512; 0 leaves them)"
+    )
     add("--csv", type=Path, default=Path("fcdm-evaluation.csv"), metavar="FILE", help="default: %(default)s")
     add("--picture", type=Path, metavar="FILE.png", help="default: beside the CSV")
     add("--overwrite", action="store_true", help="replace those files")
     add("--ratios", nargs="+", type=ratio, default=[0.4, 0.6, 0.8], metavar="R", help="the shares of views to remove")
-    add("--slices", type=at_least(1), default=1, metavar="N", help="evenly spaced slices of each scan (default: 1)")
+    add("--slices", type=at_least(1), metavar="N", help="evenly spaced ones (default: 1 a scan, or a whole test split)")
     add("--seed", type=at_least(0), default=0, help="of the random masks")
     add_model_arguments(parser)
     add_scan_arguments(parser)
@@ -27,24 +33,34 @@ def run(args: argparse.Namespace) -> None:
     import numpy as np
     from tqdm.auto import tqdm
 
+    from ..data.held_out import held_out_of
     from ..data.masks import PATTERNS, make_mask
     from ..evaluation.figures import draw_comparison, save_pictures
     from ..evaluation.subjects import subjects_of
     from ..evaluation.table import fill_by_every_method, format_table, score_fills, write_csv
     from ..io import open_scan
 
-    subjects = []
-    for path in args.scans:
-        with open_scan(path, **scan_options(args)) as scan:
-            print(f"{path}:", *scan.notes, sep="\n  ")
-            subjects += subjects_of(scan, path, args.slices)
+    size = _PAPERS_SIZE if args.resize is None else args.resize
+    if 0 < size < _LEAST_SIZE:
+        raise ValueError(f"--resize must be 0 or at least {_LEAST_SIZE}, got {size}.")
+    held_out, subjects = held_out_of(args.scans, args.tomobank, scan_options(args), size, args.slices), []
+    if held_out is not None:
+        print(f"The test split of {held_out.name} has {len(held_out.scans):,} slices.")
+    elif args.resize:
+        raise ValueError("--resize is for the test splits of LoDoPaB-CT and of --tomobank.")
+    else:
+        for path in args.scans:
+            with open_scan(path, **scan_options(args)) as scan:
+                print(f"{path}:", *scan.notes, sep="\n  ")
+                subjects += subjects_of(scan, path, args.slices or 1)
 
     pipe, results = load_pipeline(args), []
     pictures: list = []
     masks = [(pattern, share) for pattern in PATTERNS for share in sorted(set(args.ratios))]
-    for subject in tqdm(subjects, "Evaluating", unit="slice", disable=None):
+    for number, subject in enumerate(tqdm(held_out or subjects, "Evaluating", unit="slice", disable=None)):
+        seed = [args.seed, number] if held_out else args.seed  # A data set's table is a mean over masks too.
         for pattern, share in masks:
-            missing = make_mask(len(subject.angles), share, pattern, np.random.default_rng(args.seed))
+            missing = make_mask(len(subject.angles), share, pattern, np.random.default_rng(seed))
             filled = fill_by_every_method(pipe, subject, missing)
             results += score_fills(subject, pattern, share, filled)
             if (pattern, share) == ("random", max(args.ratios)) and len(pictures) < 16:
@@ -54,7 +70,7 @@ def run(args: argparse.Namespace) -> None:
                         {**panels, subject.name: subject.full}, subject.angles, subject.center, subject.beam
                     )
                 )
-    print(f"Mean of {len(subjects)} slice(s): the slice by FBP (the sinogram)\n{format_table(results)}")
+    print(f"Mean of {len(held_out or subjects)} slice(s): the slice by FBP (the sinogram)\n{format_table(results)}")
     write_csv(args.csv, results)
     save_pictures(picture, pictures)
     print(f"Wrote {args.csv} and {picture}.")

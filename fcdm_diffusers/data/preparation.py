@@ -13,7 +13,7 @@ from torch.nn.functional import interpolate
 from ..physics.geometry import arc_order, middle
 from .recorded import RecordedSlices, open_all
 from .scans import FullScan, Scans, as_volume
-from .sets import Split
+from .sets import Split, split_in_three
 
 
 def prepare_tomobank(scan: FullScan) -> FullScan:
@@ -36,13 +36,8 @@ def prepare_tomobank(scan: FullScan) -> FullScan:
 
 
 def tomobank_split(paths: Sequence[Path], options: dict[str, Any]) -> Split:
-    """80% of the scans to train on, 10% to validate and 10% to test. All slices of a scan stay on one side."""
-    if len(paths) < 3:
-        raise ValueError(f"Splitting by scan into training, validation and test takes at least 3, got {len(paths)}.")
-    in_order = sorted(paths, key=lambda path: path.name)
-    parts = open_all([in_order[index] for index in np.random.default_rng(0).permutation(len(paths))], options)
-    tenth = max(1, round(len(parts) / 10))
-    test, validation, train = parts[:tenth], parts[tenth : 2 * tenth], parts[2 * tenth :]
+    """All slices of a scan stay on one side."""
+    train, validation, test = split_in_three(open_all(sorted(paths, key=lambda path: path.name), options), "scan")
     names = [", ".join(scan.path.name for scan, _ in side) for side in (validation, test)]
     return Split(
         RecordedSlices(train, prepare_tomobank),

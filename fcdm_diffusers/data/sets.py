@@ -1,12 +1,16 @@
 """A run's training and validation examples."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .scans import Scans
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,15 @@ class Split:
     validation: Scans
     description: str
     test: Scans | None = None
+
+
+def split_in_three(items: Sequence[_T], what: str) -> tuple[list[_T], list[_T], list[_T]]:
+    """80% to train on, 10% to validate and 10% to test, by a fixed shuffle."""
+    if len(items) < 3:
+        raise ValueError(f"Splitting by {what} into training, validation and test takes at least 3, got {len(items)}.")
+    shuffled = [items[index] for index in np.random.default_rng(0).permutation(len(items))]
+    tenth = max(1, round(len(items) / 10))
+    return shuffled[2 * tenth :], shuffled[tenth : 2 * tenth], shuffled[:tenth]
 
 
 @dataclass(frozen=True)

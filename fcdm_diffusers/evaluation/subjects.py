@@ -27,9 +27,13 @@ class Subject:
         return self.rows[len(self.rows) // 2]
 
 
+def evenly_spaced(count: int, total: int) -> list[int]:
+    return np.unique(((np.arange(count) + 0.5) * total / count).astype(int)).tolist()
+
+
 def subjects_of(scan: Scan, path: Path, count: int) -> list[Subject]:
     """`count` evenly spaced rows, each with its nearest neighbours."""
-    rows, order = np.unique(((np.arange(count) + 0.5) * scan.rows / count).astype(int)), arc_order(scan.angles)
+    rows, order = evenly_spaced(count, scan.rows), arc_order(scan.angles)
     reaches = [min(NEIGHBOURS, row, scan.rows - 1 - row) for row in rows]
     stacks = [
         scan.line_integrals(slice(row - by, row + by + 1))[:, order] for row, by in zip(rows, reaches, strict=True)

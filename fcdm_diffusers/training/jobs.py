@@ -16,6 +16,7 @@ from .. import __version__
 from ..data.cache import digest, folder_for
 from ..data.lodopab import is_lodopab, lodopab_split
 from ..data.objects import Objects
+from ..data.patients import patient_split
 from ..data.preparation import Resized, tomobank_split
 from ..data.recorded import recorded_split
 from ..data.sets import Split
@@ -86,9 +87,11 @@ def _simulated(job: Job, stage: str, has_prior: bool) -> Split:
 
 
 def split_for(job: Job, stage: str, has_prior: bool) -> Split:
+    size = job.settings.data.resize
+    if job.settings.data.patients and not job.data:
+        return patient_split(job.slices, size, job.settings.data.simulated_scans)
     if not job.data:
         return _simulated(job, stage, has_prior)
-    size = job.settings.data.resize
     if len(job.data) == 1 and is_lodopab(job.data[0]):
         split = lodopab_split(job.data[0])
     elif job.tomobank:
