@@ -1,6 +1,7 @@
 """The product of `reconstruct_scan`, in the forms that image viewers open."""
 
 import json
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -37,6 +38,10 @@ class SliceStack:
     def __post_init__(self) -> None:
         if self.output.suffix.lower() not in (suffixes := _TIFF + _HDF5 + _NUMPY):
             raise ValueError(f"The output's name chooses its format: end {self.output.name} in {listed(suffixes)}.")
+        instrument = self.scan.instrument
+        effects = {"mirrored": instrument.flipped_left_right, "stacked upside down": instrument.flipped_up_down}
+        if effect := " and ".join(effect for effect, flipped in effects.items() if flipped):
+            warnings.warn(f"The detector is flipped, which is not undone: the slices are {effect}.", stacklevel=1)
 
     @property
     def row_shape(self) -> tuple[int, int]:

@@ -112,6 +112,14 @@ def test_noise_is_kept_with_advice_or_removed_on_record(tmp_path, monkeypatch):
     assert error(pixels(tmp_path / "clean.h5")[::3], integrals(SPARSE, rows=2)) < 0.75 * 0.15
 
 
+def test_slices_from_a_flipped_detector_come_with_a_warning(tmp_path):
+    scan = write_nxtomo(tmp_path / "scan.nx", *nxtomo_frames())
+    with h5py.File(scan, "r+") as file:
+        file[next(iter(file))]["instrument/detector/y_flipped"] = True
+    with pytest.warns(UserWarning, match="slices are stacked upside down"):
+        reconstruct_scan(scan, tmp_path / "out.npy", rows=":1", **QUICK)
+
+
 def test_the_error_bars_hold_most_missing_pixels(tmp_path, scan):
     inpaint_scan(scan, tmp_path / "out.npy", std=True, **QUICK)
     filled, std, missing = np.load(tmp_path / "out.npy"), np.load(tmp_path / "out.std.npy"), FINE % 9 != 0
