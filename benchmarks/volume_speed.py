@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -82,13 +82,13 @@ class Bench:
         self._folder, self._model = folder, args.model
         self._code = _COMMAND if bfloat16 else _WITHOUT_BFLOAT16 + _COMMAND
         self._volume = Size(args.rows, args.columns, args.columns)
-        self._tenth = Size(max(args.rows // 10, 1), args.columns, args.columns)
+        self._tall = Size(10 * args.rows, args.columns, args.columns)
         self._costs: dict[Size, Cost] = {}
 
     def svmbir(self) -> list[tuple[str, str, str]]:
-        theirs, whole = svmbir_seconds_a_row(self._folder, self._volume), self._plain(self._volume).seconds
-        each = whole / self._volume.rows
-        further = (whole - self._plain(self._tenth).seconds) / (self._volume.rows - self._tenth.rows)
+        theirs, whole = svmbir_seconds_a_row(self._folder, self._volume), self._plain(self._tall).seconds
+        each = whole / self._tall.rows
+        further = (whole - self._plain(self._volume).seconds) / (self._tall.rows - self._volume.rows)
         return [
             (f"svmbir's {theirs:.2f} s a row over the command's {each:.3f} s", f"{theirs / each:.1f}×", "12× or more"),
             (f"… over the {further:.3f} s of each further row", f"{theirs / further:.1f}×", "12× or more"),
@@ -121,7 +121,8 @@ class Bench:
         return [("With `--std`", f"{ratio:.2f}×", "1.5×")]
 
     def pixels(self) -> list[tuple[str, str, str]]:
-        small, large = self._plain(self._tenth), self._plain(self._scaled(self._tenth.rows, 3))
+        few = replace(self._volume, rows=2)
+        small, large = self._plain(few), self._plain(self._scaled(few.rows, 3))
         idle = self._plain(Size(1, 32, 40)).seconds
         return [
             ("12× the pixels", f"{large.seconds / small.seconds:.1f}×", "13×"),
@@ -130,12 +131,12 @@ class Bench:
         ]
 
     def memory(self) -> list[tuple[str, str, str]]:
-        few, many = self._plain(self._tenth).gigabytes, self._plain(self._volume).gigabytes
+        few, many = self._plain(self._volume).gigabytes, self._plain(self._tall).gigabytes
         return [(f"Peak memory at ten times the rows, over {few:.2f} GB", f"{many / few:.2f}×", "flat")]
 
     def real(self) -> list[tuple[str, str, str]]:
         """By default 64 rows of 2,048 columns, from 360 views to 1,800: killed a quarter of the way, and resumed."""
-        size, output = self._scaled(self._volume.rows * 8 // 5, 1800 / 512), self._folder / "real.h5"
+        size, output = self._scaled(self._volume.rows * 8 // 3, 1800 / 512), self._folder / "real.h5"
         process, start = self._start(size, output, ""), time.perf_counter()
         while process.poll() is None and len(list(self._folder.glob("real.h5*/*/row*.npz"))) < size.rows // 4:
             time.sleep(0.1)
@@ -188,7 +189,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=[*usual, "real"], default=usual, help="what to measure")
     parser.add_argument("--precision", nargs="+", choices=precisions, default=precisions, help="of the networks")
-    parser.add_argument("--rows", type=int, default=40, help="of the volume, at least 2")
+    parser.add_argument("--rows", type=int, default=24, help="of the volume, at least 2; the tall one has ten times")
     parser.add_argument("--columns", type=int, default=512, help="of the volume, and its number of views")
     parser.add_argument("--model", default="fcdm-small", help="as for fcdm inpaint")
     args = parser.parse_args()
