@@ -189,7 +189,7 @@ def test_noise_makes_no_rings(pipe):
     noise = 0.04 * np.random.default_rng(1).standard_normal((200, 128), np.float32)
     given = all_but_every(4, 200), scan[1], 0.51 * 128
     plus, minus = pipe([scan[0][0] + noise, scan[0][0] - noise], *given, denoise=True).sinograms
-    assert np.diff((plus - minus).mean(0) / 2, 2).std() < 0.6 * np.diff(noise[::4].mean(0), 2).std()
+    assert np.diff((plus - minus).mean(0) / 2, 2).std() < 0.5 * np.diff(noise[::4].mean(0), 2).std()
 
 
 @pytest.mark.parametrize(
