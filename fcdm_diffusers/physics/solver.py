@@ -22,7 +22,7 @@ from .survey import Survey, survey
 from .tv import TVGrid, filter_views, root_of_ray_weights
 
 _PASSES = ((4, 10), (4, 10), (2, 15))  # Coarse to fine: the grid's divisor, and the iterations.
-_TV_STRENGTH = 5
+_TV_STRENGTH = 3
 _SIZE_STEP = 8
 
 
