@@ -10,6 +10,7 @@ from fcdm_diffusers.data.examples import Examples
 from fcdm_diffusers.data.scans import FullScan
 from fcdm_diffusers.data.sets import collate
 from fcdm_diffusers.physics import fbp
+from fcdm_diffusers.physics.projector import ramp_power
 from fcdm_diffusers.training.discriminator import PatchDiscriminator
 from fcdm_diffusers.training.losses import absorption_loss, absorption_weights, frequency_loss
 from fcdm_diffusers.training.settings import LossSettings
@@ -37,6 +38,14 @@ def test_the_frequency_loss_is_the_pixel_loss_or_its_ramp_weighted_form():
     zero, wave = torch.zeros(1, 1, 8, 32), torch.cos(torch.arange(32) * torch.pi / 4).expand(1, 1, 8, 32)
     assert frequency_loss(wave, zero, "sinogram").item() == pytest.approx(0.5)
     assert frequency_loss(wave, zero, "image").item() == pytest.approx(0.5 * 4 / 8)
+
+
+def test_the_ramp_power_of_an_error_ranks_as_that_of_its_slice():
+    angles, t = half_turn(128), np.arange(64) - 31.5
+    offsets = t - 9 * np.cos(angles[:, None])
+    slow, fast = (torch.tensor(np.exp(-((offsets / 6) ** 2)) * np.cos(pace * offsets)) for pace in (0.7, 2.1))
+    slices = float(fbp(fast, angles).square().mean() / fbp(slow, angles).square().mean())
+    assert float(ramp_power(fast) / ramp_power(slow)) == pytest.approx(slices, rel=0.05) and slices > 2.5
 
 
 def test_each_side_of_the_adversarial_game_moves_only_its_own_weights():

@@ -57,6 +57,11 @@ def test_both_stages_leave_a_pipeline_a_record_and_logs(trained):
     assert record(trained)["stage2"]["steps"] == 6 and list((trained / "logs").rglob("events.*"))
 
 
+def test_the_error_of_the_slice_reaches_the_denoiser(trained, tmp_path):
+    assert train(1, tmp_path) == 0 and train(2, tmp_path, "--set", "stage2.slice_weight=1") == 0
+    assert same_weights(trained, tmp_path, "vae") and not same_weights(trained, tmp_path, "unet")
+
+
 def test_a_resumed_run_matches_an_unbroken_one(trained, tmp_path, monkeypatch, capsys):
     rate = loop.learning_rate
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..models import SlicePriorModel
 from ..physics.interpolation import bridge_gaps
+from ..physics.projector import ramp_power
 from ..physics.survey import survey
 from ..pipelines import format1
 from ..pipelines.conditioning import Condition, describe_literally, describe_slice, reflected, stack_planes
@@ -40,6 +41,8 @@ class Example:
     """The mean square, over all pixels, of what was left out of the missing views' residual."""
     energy: Tensor
     """The same of the physics fill's error, or without one of the residual."""
+    slice_energy: Tensor
+    """The residual's `ramp_power`, which stands for the error of the base's slice."""
     peak: Tensor
     """The sinogram's range, for PSNR."""
     views: Tensor
@@ -114,6 +117,7 @@ class Examples:
             "whole": torch.tensor(found.sees_all and scan.beam is None),
             "noise": (wanted * (sinogram - target) / condition.scale).square().mean(),
             "energy": (wanted * left).square().mean(),
+            "slice_energy": ramp_power(residual),
             "peak": peak,
         }
 
@@ -154,5 +158,5 @@ def _cut(parts: dict[str, Tensor], rows: np.ndarray, columns: np.ndarray) -> Exa
         angles=parts["angles"][down],
         views=torch.tensor(parts["residual"].shape[1]),
         columns=torch.tensor(parts["residual"].shape[2]),
-        **{name: parts[name] for name in ("center", "whole", "noise", "energy", "peak")},
+        **{name: parts[name] for name in ("center", "whole", "noise", "energy", "slice_energy", "peak")},
     )

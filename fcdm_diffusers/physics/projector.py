@@ -188,6 +188,12 @@ def fft_length(least: float) -> int:
     return 2 * next_fast_len(math.ceil(least / 2), real=True)
 
 
+def ramp_power(sinograms: Tensor) -> Tensor:
+    """Each sinogram's mean square with its frequencies weighted as in its slice. White noise keeps its variance."""
+    power = torch.view_as_real(torch.fft.fft(sinograms, norm="ortho")).square().sum(-1)
+    return (power * 4 * torch.fft.fftfreq(power.shape[-1], device=power.device, dtype=power.dtype).abs()).mean((-2, -1))
+
+
 def ramp_filter(sinograms: Tensor) -> Tensor:
     """Convolve each view with the band-limited ramp (Ram-Lak). The filter is its own adjoint."""
     columns = sinograms.shape[-1]

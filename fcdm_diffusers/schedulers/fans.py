@@ -112,6 +112,15 @@ class FANSScheduler(SchedulerMixin, ConfigMixin):
         shaped = _filter(noise, (variance / (1 - signal)).sqrt())
         return (signal.sqrt() * shaped - (1 - signal).sqrt() * sample).to(sample.dtype)
 
+    def original_sample(self, model_output: Tensor, timesteps: Tensor | int, sample: Tensor) -> Tensor:
+        """The x_0 that `model_output` predicts from x_t."""
+        signal, variance = self._marginal(timesteps, sample)
+        if self.config.prediction_type == "epsilon":
+            return (sample - _filter(model_output, variance.sqrt())) / signal.sqrt()
+        if self.config.prediction_type == "v_prediction":
+            return signal.sqrt() * sample - (1 - signal).sqrt() * model_output
+        return model_output
+
     def step(
         self,
         model_output: Tensor,
@@ -129,12 +138,7 @@ class FANSScheduler(SchedulerMixin, ConfigMixin):
             raise ValueError(f"eta must lie in [0, 1], got {eta}.")
         signal, variance = self._marginal(timestep, sample)
         next_signal, next_variance = self._marginal(int(timestep) - len(self) // self.num_inference_steps, sample)
-        if self.config.prediction_type == "epsilon":
-            original = (sample - _filter(model_output, variance.sqrt())) / signal.sqrt()
-        elif self.config.prediction_type == "v_prediction":
-            original = signal.sqrt() * sample - (1 - signal).sqrt() * model_output
-        else:
-            original = model_output
+        original = self.original_sample(model_output, timestep, sample)
 
         # With λ = 1 the row means hold no noise at any t, and nothing is left to carry over there.
         kept = torch.where(variance > 0, next_variance / variance, 0)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..physics import NufftProjector, Projector
 from ..physics.geometry import middle, view_shares
-from ..physics.projector import ramp_filter
+from ..physics.projector import ramp_filter, ramp_power
 
 
 def absorption_weights(
@@ -38,10 +38,9 @@ def frequency_loss(estimate: Tensor, truth: Tensor, domain: str = "image") -> Te
     """
     if domain not in ("image", "sinogram"):
         raise ValueError(f"frequency_domain must be 'image' or 'sinogram', got {domain!r}.")
-    power = torch.view_as_real(torch.fft.fft2(estimate - truth, norm="ortho")).square().sum(-1)
     if domain == "image":
-        power = power * 4 * torch.fft.fftfreq(power.shape[-1], device=power.device, dtype=power.dtype).abs()
-    return power.mean((-3, -2, -1))
+        return ramp_power(estimate - truth).mean(-1)
+    return torch.view_as_real(torch.fft.fft2(estimate - truth, norm="ortho")).square().sum(-1).mean((-3, -2, -1))
 
 
 def error_likelihood(errors: Tensor, log_scale: Tensor) -> Tensor:

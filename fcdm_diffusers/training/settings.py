@@ -83,6 +83,8 @@ class StageSettings:
     """Stage 2: the share of samples that get the last timestep, from which every call starts."""
     log_loss: bool = False
     """Stage 2: average the logarithms of the samples' errors, as a mean of PSNRs does."""
+    slice_weight: float = 0.0
+    """Stage 2: the weight of the error that the decoded views leave in their slice."""
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from ..pipelines.diffusion import diffuse
 from ..pipelines.options import Options
 from ..schedulers import FANSScheduler
 from .loop import Batch
-from .losses import error_likelihood
+from .losses import error_likelihood, frequency_loss
 from .settings import Settings, StageSettings
 from .sinogram_stage import SinogramStage
 
@@ -77,15 +77,24 @@ class DenoiserStage(SinogramStage):
             target = scheduler.get_velocity(latents, noise, timesteps)
 
         tokens = self.mask_encoder(batch["mask"], batch["angles"]).last_hidden_state
-        prediction = self.unet(scheduler.add_noise(latents, noise, timesteps), timesteps, tokens, batch["condition"])
+        noisy = scheduler.add_noise(latents, noise, timesteps)
+        prediction = self.unet(noisy, timesteps, tokens, batch["condition"])
         misses = prediction.sample.float() - target
         errors = misses.square().mean((1, 2, 3))
         # The floor stands for the rest of the scan's error, so that a quiet crop counts no more than it will in PSNR.
         floor = batch["noise"] + 0.5 * batch["energy"] + 1e-6
         loss = ((errors / floor).log1p() if self.settings.log_loss else errors).mean()
+        if self.settings.slice_weight:
+            guess = scheduler.original_sample(prediction.sample.float(), timesteps, noisy)
+            loss = loss + self.settings.slice_weight * self._slice_loss(guess, batch)
         if prediction.log_error is not None:
             loss = loss + _ERROR_WEIGHT * error_likelihood(misses.detach(), prediction.log_error.float()).mean()
         return {"loss": loss, "mse": errors.mean()}
+
+    def _slice_loss(self, latents: Tensor, batch: Batch) -> Tensor:
+        """Fine noise that is passed on costs a sinogram next to nothing, but FBP magnifies it."""
+        decoded = self.vae.decode(latents / self.vae.config.scaling_factor).sample.float()
+        return (frequency_loss(decoded, batch["residual"]) / (batch["slice_energy"] + 1e-6)).log1p().mean()
 
     def predict(self, batch: Batch) -> Tensor:
         options = Options(num_inference_steps=self.pipeline.config.default_steps)
