@@ -7,6 +7,8 @@ from transformers import PreTrainedModel
 
 from fcdm_diffusers import BFDCAutoencoderKL, FCDMUNet2DModel, FEMEConfig, FEMEModel
 from fcdm_diffusers.models.bfdc import BFDC, SpectralConvolution
+from fcdm_diffusers.models.prior import _channels_last
+from fcdm_diffusers.models.unet import _fold
 
 
 def scrambled(module):
@@ -84,3 +86,14 @@ def test_a_token_reaches_the_rows_near_its_view_and_no_others():
     changed[:, 4] += 10
     difference = (unet(sample, 5, tokens, condition).sample - unet(sample, 5, changed, condition).sample).abs()
     assert difference[:, :, 1].max() > 1e-5 and difference[:, :, 16:].max() == 0
+
+
+@pytest.mark.parametrize(
+    ("side", "dtype"), [(4, torch.float32), (4, torch.bfloat16), (2, torch.float32), (1, torch.float32)]
+)
+@pytest.mark.parametrize("shape", [(2, 3, 8, 12), (1, 1, 4, 4)])
+def test_the_fast_moves_of_channels_change_no_value(side, dtype, shape):
+    planes = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(dtype)
+    assert torch.equal(_fold(planes, side), torch.nn.functional.pixel_unshuffle(planes, side))
+    moved = _channels_last(planes)
+    assert torch.equal(moved, planes) and moved.is_contiguous(memory_format=torch.channels_last)

@@ -47,6 +47,18 @@ def test_more_rounds_give_a_better_fill(pipe):
     assert first + 0.5 < all_of_them
 
 
+def test_further_rounds_repeat_the_later_ones_and_help_with_few_views(pipe):
+    assert [pipe.prior.schedule(n) for n in (2, 4, 5, 7)] == [
+        [0, 1],
+        [0, 1, 2, 3],
+        [0, 1, 2, 3, 3],
+        [0, 1, 1, 2, 2, 3, 3],
+    ]
+    full = disc_sinogram(half_turn(120), 128, noise=0.002)
+    usual, more = (decibels(pipe(full, all_but_every(12, 120), center=63.5, rounds=n)[0], full) for n in (4, 7))
+    assert usual + 0.2 < more
+
+
 def test_repeated_and_blank_neighbours_count_as_absent(pipe):
     (row,) = noisy(1)
     alone = pipe(row, MISSING, center=CENTER).sinograms
@@ -107,8 +119,7 @@ def test_error_bars_hold_for_views_and_slices(pipe, photons):
         fbp(torch.tensor(scan.flawless[0]), scan.angles, scan.center).numpy(),
     )
     body = (truth > 0.2 * truth.max()) & (radii(128) < 60)
-    errors = np.abs(out.images - truth)[body] / out.std[body]
-    assert (errors <= 1.645).mean() > 0.75 and (errors <= 0.3).mean() < 0.75
+    assert 0.75 < (np.abs(out.images - truth) <= 1.645 * out.std)[body].mean() < 0.97
 
 
 def test_the_self_check_says_when_denoising_pays(pipe):
@@ -195,7 +206,7 @@ def test_noise_makes_no_rings(pipe):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"rounds": 0}, "rounds must be a whole number from 1 to 4, got 0"),
+        ({"rounds": 0}, "rounds must be a whole number from 1 to 7, got 0"),
         ({"center": [30, 31]}, r"each of the 1 slices; got \(2,\)"),
         ({"beam": (100, 200, 1)}, "must be a FanBeam"),
         ({"beam": FanBeam(0.1, 0.3, 50)}, "one unit"),

@@ -26,7 +26,9 @@ def add_volume_arguments(parser: argparse.ArgumentParser, formats: str) -> argpa
     model = parser.add_argument_group("the model")
     add_model_arguments(model)
     add = model.add_argument
-    add("--rounds", type=at_least(1), metavar="N", help="rounds of the slice prior; fewer are faster (default: all)")
+    add(
+        "--rounds", type=at_least(1), metavar="N", help="rounds of the slice prior; fcdm-small has 4, and takes up to 7"
+    )
     add("--independent-rows", action="store_true", help="do not take the neighbouring rows as evidence")
     add("--steps", type=at_least(0), metavar="N", help="denoising steps, 0 for the fill alone")
     add("--projector", choices=["nufft", "torch-radon"], default="nufft", help="default: %(default)s")

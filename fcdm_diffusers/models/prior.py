@@ -57,7 +57,7 @@ class RoundNet(nn.Module):
 
     def forward(self, planes: Tensor, constants: Tensor) -> tuple[Tensor, Tensor]:
         code = self.code(constants)
-        features, skips = self.fold(planes.contiguous(memory_format=torch.channels_last).to(constants.dtype)), []
+        features, skips = self.fold(_channels_last(planes).to(constants.dtype)), []
         for level, blocks in enumerate(self.down_blocks):
             if level:
                 skips.append(features)
@@ -72,6 +72,14 @@ class RoundNet(nn.Module):
         for index, gate in enumerate(gates):
             step = torch.addcmul(step, gate, planes[:, index].float())
         return step, log_error
+
+
+def _channels_last(planes: Tensor) -> Tensor:
+    """On a CPU, a product with the identity moves the channels three times as fast as a copy does."""
+    if planes.device.type != "cpu" or not planes.is_contiguous():
+        return planes.contiguous(memory_format=torch.channels_last)
+    identity = torch.eye(planes.shape[1], dtype=planes.dtype, device=planes.device)
+    return (planes.flatten(2).mT @ identity).mT.unflatten(2, planes.shape[2:])
 
 
 def _add_unfolded(fine: Tensor, folded: Tensor) -> Tensor:
@@ -112,6 +120,16 @@ class SlicePriorModel(ModelMixin, ConfigMixin):
     def size_multiple(self) -> int:
         """Both sides of a slice must be multiples of this."""
         return 2 ** len(self.config.block_out_channels)
+
+    @property
+    def most_rounds(self) -> int:
+        """All but the first can run twice. That one knows only the slices of the coarse pass."""
+        return 2 * len(self.rounds) - 1
+
+    def schedule(self, rounds: int) -> list[int]:
+        """The index of each of so many rounds. Beyond those that were trained, the last ones are repeated."""
+        trained = len(self.rounds)
+        return sorted([*range(min(rounds, trained)), *range(2 * trained - rounds, trained)])
 
     def forward(self, planes: Tensor, constants: Tensor, index: int) -> tuple[Tensor, Tensor]:
         """Round `index`: the slice's change and the logarithm of the error left, each `(batch, height, width)`.

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, scaled_dot_product_attention, silu
 
 _TIME_WIDTH, _HEAD_WIDTH = 64, 32
+_WORDS = {8: torch.int64, 16: torch.complex128}  # By their bytes.
 
 
 @dataclass
@@ -24,6 +25,11 @@ class DenoiserOutput(UNet2DOutput):
 
 def _fold(planes: Tensor, side: int) -> Tensor:
     """A pixel unshuffle that puts the channels last in memory in the same pass."""
+    word = _WORDS.get(side * planes.element_size())
+    if word and planes.device.type == "cpu" and planes.is_contiguous() and not planes.requires_grad:
+        # Each run of `side` pixels moves as one number, which is several times as fast.
+        folded = planes.view(word).unflatten(2, (-1, side)).permute(0, 2, 4, 1, 3).flatten(3).contiguous()
+        return folded.view(planes.dtype).permute(0, 3, 1, 2)
     squares = planes.unflatten(3, (-1, side)).unflatten(2, (-1, side))
     return squares.permute(0, 2, 4, 1, 3, 5).flatten(3).permute(0, 3, 1, 2)
 

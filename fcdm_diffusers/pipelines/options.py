@@ -40,15 +40,17 @@ class Options:
 
     def settled(self, pipe: Any, views: int, columns: int) -> "Options":
         """These options with the defaults filled in, for `views` measured views, or an error that names the fault."""
-        for name in ("beam", "adjacent", "denoise", "return_std", "rounds"):
+        for name in ("beam", "adjacent", "denoise", "return_std"):
             if getattr(self, name):
                 require_prior(pipe, name)
         if self.beam is not None:
             if not isinstance(self.beam, FanBeam):
                 raise ValueError(f"beam must be a FanBeam, or None for a parallel beam; got {self.beam!r}.")
             self.beam.check_width(columns)
-        most_rounds = 0 if pipe.prior is None else pipe.prior.config.num_rounds
-        rounds = most_rounds if self.rounds is None else _whole("rounds", self.rounds, 1, most_rounds)
+        rounds = 0 if pipe.prior is None else pipe.prior.config.num_rounds
+        if self.rounds is not None:
+            require_prior(pipe, "rounds")
+            rounds = _whole("rounds", self.rounds, 1, pipe.prior.most_rounds)
         steps = pipe.config.default_steps if self.num_inference_steps is None else self.num_inference_steps
         fewest = int(not pipe.config.physics_fill or self.denoise)
         _whole("num_inference_steps", steps, fewest, pipe.scheduler.config.num_train_timesteps)
@@ -57,9 +59,10 @@ class Options:
             raise ValueError(f"std is calibrated on hidden views, so it takes more than {FEWEST_VIEWS} measured ones.")
         if not 0 <= self.temperature < math.inf:
             raise ValueError(f"temperature must be 0 or more, got {self.temperature}.")
-        known = CALLBACK_TENSORS
-        if unknown := set(self.callback_on_step_end_tensor_inputs) - set(known):
-            raise ValueError(f"callback_on_step_end_tensor_inputs may name {', '.join(known)}; got {sorted(unknown)}.")
+        if unknown := set(self.callback_on_step_end_tensor_inputs) - set(CALLBACK_TENSORS):
+            raise ValueError(
+                f"callback_on_step_end_tensor_inputs may name {', '.join(CALLBACK_TENSORS)}; got {sorted(unknown)}."
+            )
         size = _default_batch(pipe.device, columns) if self.batch_size is None else self.batch_size
         return replace(self, rounds=rounds, num_inference_steps=steps, batch_size=_whole("batch_size", size, 1))
 

@@ -169,7 +169,8 @@ class FCDMInpaintPipeline(DiffusionPipeline):
             adjacent: the slices are neighbouring rows of one scan, and are evidence for each other.
             denoise: estimate the measured views too.
             return_std: also return `std`, from the error that the denoiser predicts.
-            rounds: the learned rounds of the slice prior; by default all. Fewer are faster and less accurate.
+            rounds: the learned rounds of the slice prior; by default each once. Fewer are faster and less accurate.
+                More repeat the later ones, which helps where views are very few.
             num_inference_steps: by default the checkpoint's own number. 0 gives the physics fill alone.
             num_samples: above 1, also draw so many samples and return `std` from their spread.
             temperature: the size of the starting noise. 0 gives the best estimate; 1, with several steps, a sample.

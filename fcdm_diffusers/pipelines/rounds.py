@@ -19,6 +19,7 @@ OWN_PLANES = PLANES - 2 * len(OFFSETS)
 _TAME = 8.0
 _LIKENESS_BLOCK, _UNLIKE = 8, 0.3  # A neighbour whose blocks differ by this share of the slice's RMS counts as absent.
 _TILE, _HALO = 768, 48
+_ERROR_IN_COMPANY = 0.77  # With all neighbours, the error on simulated volumes is this share of the predicted one.
 
 Neighbour = tuple[Estimate, float] | None
 """An adjacent row's slice and the size of its unit in the middle row's, or `None` where there is none."""
@@ -32,6 +33,8 @@ class Evidence:
     """`(PLANES, size, size)`."""
     constants: Tensor
     scale: float
+    company: float
+    """The share of the neighbours that bring evidence."""
 
 
 def _on_grid(image: Tensor, size: int) -> Tensor:
@@ -78,9 +81,10 @@ def gather_evidence(estimate: Estimate, neighbours: Sequence[Neighbour]) -> Evid
     views, pixel = len(estimate.views), frame.projector.pixel
     noise = estimate.found.noise / math.sqrt(views * pixel**3)
     ratios = [10 * scale / spread, 2 * lack / scale, noise / scale + 0.03, pixel, views / 64]
-    constants = [*map(math.log, ratios), estimate.found.sees_air, len(alike) / len(OFFSETS), 2 * rms(planes[1])]
+    company = len(alike) / len(OFFSETS)
+    constants = [*map(math.log, ratios), estimate.found.sees_air, company, 2 * rms(planes[1])]
     nearest = [other for offset, other in alike.items() if abs(offset) == 1]
-    return Evidence(planes, image.new_tensor([*constants, *_kind_of_noise(estimate, nearest)]), scale)
+    return Evidence(planes, image.new_tensor([*constants, *_kind_of_noise(estimate, nearest)]), scale, company)
 
 
 def _kind_of_noise(estimate: Estimate, nearest: Sequence[Estimate]) -> list[float]:
@@ -109,7 +113,10 @@ def run_round(prior: SlicePriorModel, index: int, evidence: Sequence[Evidence]) 
                 planes = pad(planes, [0, beside, 0, below]) if below or beside else planes
                 for whole, tile in zip(answers, prior(planes, constants, index), strict=True):
                     whole[:, down, across][:, keep_down, keep_across] = tile[:, keep_down, keep_across]
-    return [(step * one.scale, error.exp_() * one.scale) for step, error, one in zip(*answers, evidence, strict=True)]
+    return [
+        (step * one.scale, error.exp_() * (one.scale * _ERROR_IN_COMPANY**one.company))
+        for step, error, one in zip(*answers, evidence, strict=True)
+    ]
 
 
 def _tiles(size: int, multiple: int) -> list[tuple[slice, slice]]:

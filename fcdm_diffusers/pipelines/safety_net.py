@@ -36,11 +36,12 @@ class Merit:
     @classmethod
     def fit(cls, departure: Tensor, needed: Tensor) -> "Merit":
         """Both are `(hidden views, columns)`. Only different views count as independent."""
-        agreement, power = (departure * needed).double().sum(1), departure.double().square().sum(1)
+        departure, needed = departure.cpu().double(), needed.cpu().double()
+        agreement, power = (departure * needed).sum(1), departure.square().sum(1)
         total = float(power.sum()) + 1e-300
         share = float(agreement.sum()) / total
         error = float((agreement - share * power).norm()) / total
-        return cls(share, error + 1e-9, total / (float(needed.double().square().sum()) + 1e-300))
+        return cls(share, error + 1e-9, total / (float(needed.square().sum()) + 1e-300))
 
     def expected_share(self) -> float:
         """Given that it lies between 0 and 1."""

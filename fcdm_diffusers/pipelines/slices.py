@@ -68,8 +68,8 @@ def learned_rounds(
     rows: Iterable[Row], prior: SlicePriorModel, rounds: int, wanted: range | None, batch_size: int
 ) -> Iterator[Row]:
     """With `wanted`, the rows are adjacent, and those beyond that range are computed only as far as it needs them."""
-    for index in range(rounds):
-        reach = NEIGHBOURS * (rounds - 1 - index)
+    for done, index in enumerate(prior.schedule(rounds), 1):
+        reach = NEIGHBOURS * (rounds - done)
         needed = None if wanted is None else range(wanted.start - reach, wanted.stop + reach)
         rows = _one_round(with_neighbours(rows, needed), prior, index, batch_size)
     return iter(rows)

@@ -57,7 +57,7 @@ def inpaint_scan(
         tilt: The axis' tilt in degrees, positive where its column grows with the row. By default it is found.
         independent_rows: Fill each row without the evidence of its neighbours.
         model: A bundled checkpoint, a folder or a Hub id.
-        rounds: Of the slice prior. Fewer are faster.
+        rounds: Of the slice prior. Fewer are faster, and more are more accurate.
         steps: Of the denoiser. 0 leaves it out.
         samples: If over 1, also write each pixel's expected error, from so many samples.
         seed: Of those samples.
