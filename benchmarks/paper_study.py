@@ -9,6 +9,7 @@ import multiprocessing
 import os
 import re
 import shutil
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import redirect_stderr, redirect_stdout
@@ -33,7 +34,8 @@ from fcdm_diffusers.training.runs import run_stage1, run_stage2
 from fcdm_diffusers.training.settings import load_settings
 
 PRESET = Path(__file__).parents[1] / "training" / "presets" / "paper-mini.toml"
-SHORT = ["stage1.steps=1500", "stage2.steps=3000", "stage1.validate_every=0", "stage2.validate_every=0"]
+SHORT = ["stage1.steps=1200", "stage1.batch_size=2", "stage2.steps=1500", "stage2.batch_size=4"]
+SHORT += ["stage1.validate_every=0", "stage2.validate_every=0", "data.validation_examples=1"]
 SEEDS, ALL_MASKS = (0, 1), [(pattern, ratio) for pattern in PATTERNS for ratio in (0.4, 0.6, 0.8)]
 ABLATION_MASK = ("random", 0.8)
 Fill = Callable[[Subject, np.ndarray], np.ndarray]
@@ -125,8 +127,7 @@ def main_run(job: Job) -> list[Row]:
 
 
 def repaint_run(job: Job) -> list[Row]:
-    model, record = train_repaint(job)
-    (job.output / RECORD).write_text(json.dumps({"stage2": record}))
+    model = train_repaint(job)
     return score(job, {"RePaint": lambda one, missing: model.fill(one.full, missing)}, ALL_MASKS)
 
 
@@ -145,7 +146,10 @@ def once(run: Callable[..., list[Row]], job: Job, *more: Variant) -> list[Row]:
     job.output.mkdir(parents=True, exist_ok=True)
     if not (file := job.output / "scores.json").exists():
         with (job.output / "log.txt").open("a", 1, "utf-8") as log, redirect_stdout(log), redirect_stderr(log):
-            rows = run(job, *more)
+            try:
+                rows = run(job, *more)
+            finally:
+                print(f"\nCore seconds: {time.process_time():.0f}")
         file.with_suffix(".partial").write_text(json.dumps([astuple(row) for row in rows]))
         file.with_suffix(".partial").replace(file)
         print(f"Finished {job.output}.", flush=True)
@@ -178,12 +182,11 @@ def print_training(output: Path) -> None:
         curve = dict(re.findall(r"(\w+, step \d+): validation (\S+) dB", log))
         print(f"\nValidation of {name}:", "; ".join(f"{when}: {psnr}" for when, psnr in curve.items()))
     minutes = {
-        folder.name: sum(part.get("minutes", 0) for part in record.values())
-        for folder in output.iterdir()
-        if (record := read_record(folder))
+        log.parent.name: sum(map(int, re.findall(r"Core seconds: (\d+)", log.read_text("utf-8")))) / 60
+        for log in output.glob("*/log.txt")
     }
     listed = f"main {minutes['main']:.0f}, RePaint {minutes['repaint']:.0f}, all {sum(minutes.values()):.0f}"
-    print(f"Minutes of training: {listed}.")
+    print(f"Minutes of one core, with the scoring: {listed}.")
 
 
 def main() -> None:

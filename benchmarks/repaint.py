@@ -74,8 +74,8 @@ class RePaint(SinogramStage):
         return np.where(missing[:, None], (guess.numpy() + 1) / 2 * (high - low) + low, full)
 
 
-def train_repaint(job: Job) -> tuple[RePaint, dict]:
-    """With the data and the settings of stage 2. Returns the model and the run's record."""
+def train_repaint(job: Job) -> RePaint:
+    """With the data and the settings of stage 2."""
     torch.manual_seed(job.seed)
     stage, split, settings = RePaint(job), split_for(job, "stage2", False), job.settings.data
     run = start_run(job, "stage2", split, [stage])
@@ -85,4 +85,5 @@ def train_repaint(job: Job) -> tuple[RePaint, dict]:
         Examples(split.validation, fill, settings.validation_ratios, job.cache) for fill in (False, True)
     )
     data = TrainingData(examples, validation, settings.cached_examples, settings.validation_examples, 0, with_fill)
-    return stage, train(stage, data, job.settings.stage2, run)
+    train(stage, data, job.settings.stage2, run)
+    return stage
