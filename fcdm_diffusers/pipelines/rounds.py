@@ -19,7 +19,7 @@ OWN_PLANES = PLANES - 2 * len(OFFSETS)
 _TAME = 8.0
 _LIKENESS_BLOCK, _UNLIKE = 8, 0.3  # A neighbour whose blocks differ by this share of the slice's RMS counts as absent.
 _TILE, _HALO = 768, 48
-_ERROR_IN_COMPANY = 0.77  # With all neighbours, the error on simulated volumes is this share of the predicted one.
+_ERROR_IN_COMPANY = 0.8  # With all neighbours, the error on simulated volumes is this share of the predicted one.
 
 Neighbour = tuple[Estimate, float] | None
 """An adjacent row's slice and the size of its unit in the middle row's, or `None` where there is none."""

@@ -62,7 +62,7 @@ class Job:
 
     def report_fine_tuning(self, before: float, after: float) -> None:
         print(f"On data that it did not train on: {before:.2f} dB before, {after:.2f} dB after.")
-        if after < before:
+        if round(after, 2) < round(before, 2):
             print(f"Warning: the fine-tuned model is worse. Keep using {self.start_from}, or train on more scans.")
 
 
