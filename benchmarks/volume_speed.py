@@ -121,11 +121,11 @@ class Bench:
         return [("With `--std`", f"{ratio:.2f}×", "1.5×")]
 
     def pixels(self) -> list[tuple[str, str, str]]:
-        few = replace(self._volume, rows=2)
+        few = replace(self._volume, rows=4)
         small, large = self._plain(few), self._plain(self._scaled(few.rows, 3))
         idle = self._plain(Size(1, 32, 40)).seconds
         return [
-            ("12× the pixels", f"{large.seconds / small.seconds:.1f}×", "13×"),
+            (f"12× the pixels, over {small.seconds:.1f} s", f"{large.seconds / small.seconds:.1f}×", "13×"),
             (f"… less the {idle:.1f} s of starting", f"{(large.seconds - idle) / (small.seconds - idle):.1f}×", "13×"),
             ("… peak memory of a worker", f"{large.gigabytes:.2f} GB", "3 GB"),
         ]

@@ -37,6 +37,9 @@ def add_volume_arguments(parser: argparse.ArgumentParser, formats: str) -> argpa
 
 def run_printing(job: Callable[..., object], args: argparse.Namespace) -> None:
     """Call `job` with each flag as a keyword, and print its report and its warnings."""
+    from ..io.machine import reuse_freed_memory
+
+    reuse_freed_memory()
     said = set()
 
     def warn(message: Warning | str, *_: object, **__: object) -> None:

@@ -1,13 +1,16 @@
 """The cores and the memory that this process may use: the machine's, or its container's or batch job's share."""
 
+import ctypes
 import math
 import os
+import platform
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # Of glibc's malloc.h.
 
 
 def usable_cores() -> int:
@@ -20,6 +23,17 @@ def usable_cores() -> int:
     if allocated := _slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE"):
         limits.append(allocated)
     return min(limits)
+
+
+def reuse_freed_memory() -> None:
+    """Stop glibc from returning each row's arrays to the system, which clears them again for the next one.
+
+    It holds for the rest of the process, so it is only for processes that are ours.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_THRESHOLD, 2**25)  # The most that it takes.
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**29)
 
 
 def memory_limit() -> int:

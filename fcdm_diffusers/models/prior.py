@@ -18,10 +18,11 @@ _CODE_WIDTH = 32
 class _Block(nn.Module):
     """A residual block with no normalisation, so that a crop gives what the whole slice gives."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, hidden: int) -> None:
         super().__init__()
-        self.first, self.second = (nn.Conv2d(width, width, 3, padding=1, bias=False) for _ in range(2))
-        self.threshold = nn.Linear(_CODE_WIDTH, width)
+        self.first = nn.Conv2d(width, hidden, 3, padding=1, bias=False)
+        self.second = nn.Conv2d(hidden, width, 3, padding=1, bias=False)
+        self.threshold = nn.Linear(_CODE_WIDTH, hidden)
         with torch.no_grad():
             self.second.weight.mul_(0.3)
 
@@ -37,20 +38,22 @@ class _Block(nn.Module):
 class RoundNet(nn.Module):
     """One round's network, on 2 × 2 folded pixels. Each further level halves both sides."""
 
-    def __init__(self, widths: Sequence[int], down_layers: Sequence[int], up_layers: Sequence[int]) -> None:
+    def __init__(
+        self, widths: Sequence[int], down_layers: Sequence[int], up_layers: Sequence[int], down_hidden: Sequence[int]
+    ) -> None:
         super().__init__()
         pairs = list(zip(widths, widths[1:], strict=False))
 
-        def blocks(counts: Sequence[int]) -> nn.ModuleList:
-            levels = zip(widths, counts, strict=False)
-            return nn.ModuleList(nn.ModuleList(_Block(width) for _ in range(count)) for width, count in levels)
+        def blocks(counts: Sequence[int], hidden: Sequence[int]) -> nn.ModuleList:
+            levels = zip(counts, widths, hidden, strict=False)
+            return nn.ModuleList(nn.ModuleList(_Block(*sizes) for _ in range(count)) for count, *sizes in levels)
 
         self.code = nn.Sequential(nn.Linear(CONSTANTS, _CODE_WIDTH), nn.SiLU())
         self.fold = nn.Conv2d(PLANES, widths[0], 2, 2)
-        self.down_blocks: Any = blocks(down_layers)
+        self.down_blocks: Any = blocks(down_layers, down_hidden)
         self.downsamplers = nn.ModuleList(nn.Conv2d(fine, coarse, 2, 2) for fine, coarse in pairs)
         self.upsamplers = nn.ModuleList(nn.Conv2d(coarse, 4 * fine, 1) for fine, coarse in pairs)
-        self.up_blocks: Any = blocks(up_layers)
+        self.up_blocks: Any = blocks(up_layers, widths)
         self.head = nn.Conv2d(widths[0], 4 * (2 + GATED_PLANES), 1)
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
@@ -98,6 +101,7 @@ class SlicePriorModel(ModelMixin, ConfigMixin):
         block_out_channels: the width at each level.
         down_layers: the residual blocks at each level on the way down.
         up_layers: those on the way up, for all levels but the lowest.
+        down_hidden_channels: the width within the blocks on the way down, at each level. By default the level's own.
     """
 
     @register_to_config
@@ -107,6 +111,7 @@ class SlicePriorModel(ModelMixin, ConfigMixin):
         block_out_channels: Sequence[int] = (32, 64, 96),
         down_layers: Sequence[int] = (1, 1, 2),
         up_layers: Sequence[int] = (2, 1),
+        down_hidden_channels: Sequence[int] = (),
     ) -> None:
         super().__init__()
         if num_rounds < 1 or not len(block_out_channels) == len(down_layers) == len(up_layers) + 1:
@@ -114,7 +119,11 @@ class SlicePriorModel(ModelMixin, ConfigMixin):
                 "The prior needs at least one round, down_layers for each of block_out_channels, and up_layers for "
                 f"all but the last; got {num_rounds}, {down_layers}, {block_out_channels} and {up_layers}."
             )
-        self.rounds = nn.ModuleList(RoundNet(block_out_channels, down_layers, up_layers) for _ in range(num_rounds))
+        if len(hidden := down_hidden_channels or block_out_channels) != len(block_out_channels):
+            raise ValueError(f"down_hidden_channels needs a width for each of {block_out_channels}, got {hidden}.")
+        self.rounds = nn.ModuleList(
+            RoundNet(block_out_channels, down_layers, up_layers, hidden) for _ in range(num_rounds)
+        )
 
     @property
     def size_multiple(self) -> int:

@@ -15,6 +15,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from ..io.machine import reuse_freed_memory
 from ..io.scan import Slices
 
 Read = Callable[[range], list[Slices]]  # one for each row
@@ -101,6 +102,7 @@ def _cause_of_death(process: Any) -> str:
 def _serve(work: Work, number: int, pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches all processes, and the parent deals with it
     threading.Thread(target=_exit_with_parent, daemon=True).start()
+    reuse_freed_memory()
     sending = threading.Lock()
 
     def send(kind: str, content: object = None) -> None:

@@ -1,4 +1,7 @@
 import os
+import platform
+import subprocess
+import sys
 
 import pytest
 
@@ -37,3 +40,20 @@ def test_the_tightest_limit_holds(sixteen_cores, tmp_path, monkeypatch, files, e
         monkeypatch.setenv(f"SLURM_{name}", text)
     assert machine.usable_cores() == cores
     assert machine.memory_limit() == (memory or machine.psutil.virtual_memory().total)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="It sets glibc's allocator")
+def test_freed_memory_is_used_again_without_new_page_faults():
+    code = """
+import resource, sys
+from fcdm_diffusers.io.machine import reuse_freed_memory
+if sys.argv[1] == "on":
+    reuse_freed_memory()
+for _ in range(3):
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    arrays = [b"x" * 2**20 for _ in range(100)]
+    del arrays
+print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
+"""
+    with_it, without = (int(subprocess.check_output([sys.executable, "-c", code, flag])) for flag in ("on", "off"))
+    assert with_it <= without / 10
