@@ -34,7 +34,7 @@ from fcdm_diffusers.training.runs import run_stage1, run_stage2
 from fcdm_diffusers.training.settings import load_settings
 
 PRESET = Path(__file__).parents[1] / "training" / "presets" / "paper-mini.toml"
-SHORT = ["stage1.steps=1200", "stage1.batch_size=2", "stage2.steps=1500", "stage2.batch_size=4"]
+SHORT = ["stage1.steps=800", "stage1.batch_size=2", "stage2.steps=1000", "stage2.batch_size=4"]
 SHORT += ["stage1.validate_every=0", "stage2.validate_every=0", "data.validation_examples=1"]
 SEEDS, ALL_MASKS = (0, 1), [(pattern, ratio) for pattern in PATTERNS for ratio in (0.4, 0.6, 0.8)]
 ABLATION_MASK = ("random", 0.8)

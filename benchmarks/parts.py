@@ -54,7 +54,7 @@ def measure(pipe: FCDMInpaintPipeline, volume: FullVolume, missing: np.ndarray, 
     views, std = run(return_std=True)
     note("+ the latent diffusion", views)
     note("+ denoise", run(denoise=True)[0])
-    for rounds in range(1, pipe.prior.config.num_rounds):
+    for rounds in (*range(1, pipe.prior.config.num_rounds), pipe.prior.most_rounds):
         note(f"… with {rounds} round(s)", run(denoise=True, rounds=rounds)[0])
     note("… rows alone", run(denoise=True, adjacent=False)[0])
     note("… with 4 denoising steps", run(denoise=True, num_inference_steps=4)[0])

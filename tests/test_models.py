@@ -9,6 +9,8 @@ from fcdm_diffusers import BFDCAutoencoderKL, FCDMUNet2DModel, FEMEConfig, FEMEM
 from fcdm_diffusers.models.bfdc import BFDC, SpectralConvolution
 from fcdm_diffusers.models.prior import _channels_last
 from fcdm_diffusers.models.unet import _fold
+from fcdm_diffusers.pipelines import tiles
+from fcdm_diffusers.pipelines.diffusion import _in_strips
 
 
 def scrambled(module):
@@ -77,6 +79,15 @@ def test_without_feme_the_angles_are_not_seen():
     encoder, mask = FEMEModel(FEMEConfig(num_frequencies=0)), torch.tensor([[True, False]])
     one, other = (encoder(mask, torch.full((1, 2), angle)).last_hidden_state for angle in (0.0, 1.0))
     assert torch.equal(one, other) and not torch.equal(one[0, 0], one[0, 1])
+
+
+@pytest.mark.parametrize(("widths", "layers"), [((8,), 1), ((8, 8, 8), 1), ((8, 8), 3)])
+def test_strips_give_what_the_whole_sinogram_gives(widths, layers, monkeypatch):
+    unet = scrambled(FCDMUNet2DModel(4, 4, 3, 1, widths, layers, 4, predicts_error=True)).double()
+    given = torch.randn(1, 4, 4, 64).double(), 5, torch.randn(1, 16, 4).double(), torch.randn(1, 3, 16, 256).double()
+    monkeypatch.setattr(tiles, "_LONGEST", 80)
+    for whole, joined in zip(unet(*given).to_tuple(), _in_strips(unet, *given).to_tuple(), strict=True):
+        assert torch.allclose(whole, joined, rtol=1e-9, atol=1e-9)
 
 
 def test_a_token_reaches_the_rows_near_its_view_and_no_others():

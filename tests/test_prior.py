@@ -15,7 +15,7 @@ from fcdm_diffusers.physics.geometry import radii
 from fcdm_diffusers.physics.interpolation import bridge_gaps
 from fcdm_diffusers.physics.solver import SliceSolver
 from fcdm_diffusers.physics.stripes import find_stripes
-from fcdm_diffusers.pipelines import rounds
+from fcdm_diffusers.pipelines import tiles
 from fcdm_diffusers.pipelines.safety_net import CoarseTrial
 
 COLUMNS, CENTER, ANGLES, MISSING = 64, 31.5, half_turn(96), all_but_every(4, 96)
@@ -97,7 +97,7 @@ def test_batches_give_what_single_rows_give(pipe):
 def test_tiles_give_what_the_whole_slice_gives(pipe, monkeypatch):
     views = disc_sinogram(half_turn(40), 208, zoom=1.25, noise=0.01)
     whole = pipe.reconstruct(views, center=103.5, rounds=1).images
-    monkeypatch.setattr(rounds, "_TILE", 16)
+    monkeypatch.setattr(tiles, "_LONGEST", 112)
     assert decibels(pipe.reconstruct(views, center=103.5, rounds=1).images, whole) > 60
 
 

@@ -33,7 +33,7 @@ def reuse_freed_memory() -> None:
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_THRESHOLD, 2**25)  # The most that it takes.
-        libc.mallopt(_M_TRIM_THRESHOLD, 2**29)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**28)
 
 
 def memory_limit() -> int:

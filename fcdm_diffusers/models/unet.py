@@ -1,5 +1,6 @@
 """The denoiser of stage 2."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -121,6 +122,12 @@ class FCDMUNet2DModel(ModelMixin, ConfigMixin):
         """Both sides of the sinogram must be multiples of this."""
         return self.config.downscale * 2 ** (len(self.config.block_out_channels) - 1)
 
+    @property
+    def reach(self) -> int:
+        """The columns on either side of an aligned strip that its result depends on; a multiple of `size_multiple`."""
+        one_layer = 3 * self.size_multiple - 2 * self.config.downscale
+        return self.size_multiple * math.ceil(self.config.layers_per_block * one_layer / self.size_multiple)
+
     def forward(
         self,
         sample: Tensor,
@@ -141,8 +148,9 @@ class FCDMUNet2DModel(ModelMixin, ConfigMixin):
         time = silu(self.time_embedding(get_timestep_embedding(steps, _TIME_WIDTH).to(sample.dtype)))
         planes = _fold(condition, self.config.downscale)
         sample = sample.contiguous(memory_format=torch.channels_last)
-        tamed = planes * planes.abs().div_(8).add_(1).reciprocal_()  # Outliers must not swamp the features.
-        features = self.condition_in(tamed) + self.sample_in(sample * self.sample_gain(time)[..., None, None])
+        # Outliers must not swamp the features.
+        features = self.condition_in(planes * planes.abs().div_(8).add_(1).reciprocal_())
+        features = features + self.sample_in(sample * self.sample_gain(time)[..., None, None])
 
         skips = []
         for level, blocks in enumerate(self.down_blocks):

@@ -48,6 +48,12 @@ class Grid:
         )
         self.rays = root_of_ray_weights(projector, device)
 
+    def unseen(self, first: int, columns: int, missing: Tensor | None = None) -> Tensor:
+        """Each pixel's share of rays that miss a detector of `columns` from `first` on, or meet a `missing` pixel."""
+        lost = self.disc.new_ones(len(self.projector.angles), self.projector.columns)
+        lost[:, first : first + columns] = 0 if missing is None else missing
+        return self.projector.backproject(lost).div_(len(lost) * self.projector.pixel**2).mul_(self.disc)
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -193,9 +199,11 @@ class SliceSolver:
         found = survey(views)
         found = replace(found, slack=2.5 * found.noise * math.sqrt(found.profile.shape[1] / found.columns))
         frame = self.frame(self._size(found, center), center, views.device)
-        lost = views.new_ones(len(views), frame.projector.columns)
-        lost[:, frame.detector] = 0 if missing is None else missing
-        unseen = frame.projector.backproject(lost).div_(len(views) * self.pixel**2).mul_(frame.grid.disc)
+        start = frame.detector.start
+        if missing is None:
+            unseen = self._plans.unseen(frame.grid, start, self.columns)
+        else:
+            unseen = frame.grid.unseen(start, self.columns, missing)
         empty = torch.zeros_like(unseen)
         return Estimate(
             found.normalise(views) if found.contrast else 0 * views, missing, found, frame, unseen, empty, empty
@@ -272,4 +280,5 @@ class _Plans:
             return TVGrid(projector(angles, width, size, pixel), device)
 
         self.grid, self.tv = lru_cache(maxsize=6)(grid), lru_cache(maxsize=6)(tv)
+        self.unseen = lru_cache(maxsize=2)(Grid.unseen)
         self.about = lru_cache(maxsize=4)(lambda plain, center: plain.about(center))

@@ -10,8 +10,10 @@ from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from ..models.unet import DenoiserOutput, FCDMUNet2DModel
 from .options import Options
 from .precision import network_precision
+from .tiles import tiles
 
 Generators = Sequence[torch.Generator | None]
 
@@ -27,6 +29,19 @@ def _step_arguments(scheduler: Any, eta: float, generator: Any) -> dict[str, Any
     if eta and "eta" not in takes:
         raise ValueError(f"{name} has no eta, which is DDIM's. Leave it at 0, got {eta}.")
     return {key: value for key, value in (("eta", eta), ("generator", generator)) if key in takes}
+
+
+def _in_strips(unet: FCDMUNet2DModel, sample: Tensor, timestep: Any, tokens: Tensor, condition: Tensor) -> Any:
+    """The denoiser's answer, from a few hundred columns at a time."""
+    strips, side = tiles(condition.shape[-1], unet.size_multiple, unet.reach), unet.config.downscale
+    if len(strips) == 1:
+        return unet(sample, timestep, tokens, condition)
+    answers = []
+    for columns, kept in strips:
+        latents, keep = (slice(part.start // side, part.stop // side) for part in (columns, kept))
+        answer = unet(sample[..., latents], timestep, tokens, condition[..., columns].contiguous())
+        answers.append([part[..., keep].clone() for part in answer.to_tuple()])
+    return DenoiserOutput(*(torch.cat(parts, -1) for parts in zip(*answers, strict=True)))
 
 
 def diffuse(
@@ -58,7 +73,7 @@ def diffuse(
         with network_precision(pipe.unet.dtype, device) as dtype:
             condition = (condition.clamp(-6e4, 6e4) if dtype == torch.float16 else condition).to(dtype)
             sample = scheduler.scale_model_input(latents, timestep).to(pipe.unet.dtype)
-            answer = pipe.unet(sample, timestep, tokens, condition)
+            answer = _in_strips(pipe.unet, sample, timestep, tokens, condition)
         if step == 0 and answer.log_error is not None:  # Later steps have seen their own guess, and are too sure.
             error = interpolate(answer.log_error.float().exp(), (height, width), mode="bilinear")
         latents = scheduler.step(answer.sample.float(), timestep, latents, **arguments).prev_sample

@@ -12,13 +12,14 @@ from ..models.prior import NEIGHBOURS, PLANES, SlicePriorModel
 from ..physics.filters import rms
 from ..physics.solver import Estimate
 from .precision import network_precision
+from .tiles import tiles
 
 OFFSETS = tuple(offset for offset in range(-NEIGHBOURS, NEIGHBOURS + 1) if offset)
 OWN_PLANES = PLANES - 2 * len(OFFSETS)
 """The planes before those of the neighbours, which are an image and a correction for each of `OFFSETS`."""
 _TAME = 8.0
 _LIKENESS_BLOCK, _UNLIKE = 8, 0.3  # A neighbour whose blocks differ by this share of the slice's RMS counts as absent.
-_TILE, _HALO = 768, 48
+_HALO = 48
 _ERROR_IN_COMPANY = 0.8  # With all neighbours, the error on simulated volumes is this share of the predicted one.
 
 Neighbour = tuple[Estimate, float] | None
@@ -106,8 +107,8 @@ def run_round(prior: SlicePriorModel, index: int, evidence: Sequence[Evidence]) 
     batch = torch.stack([one.planes for one in evidence]) if len(evidence) > 1 else evidence[0].planes[None]
     with network_precision(prior.dtype, device) as dtype:
         constants = torch.stack([one.constants for one in evidence]).to(dtype)
-        for down, keep_down in _tiles(size, prior.size_multiple):
-            for across, keep_across in _tiles(size, prior.size_multiple):
+        for down, keep_down in tiles(size, prior.size_multiple, _HALO):
+            for across, keep_across in tiles(size, prior.size_multiple, _HALO):
                 planes = batch[..., down, across]
                 below, beside = (-side % prior.size_multiple for side in planes.shape[2:])
                 planes = pad(planes, [0, beside, 0, below]) if below or beside else planes
@@ -117,13 +118,3 @@ def run_round(prior: SlicePriorModel, index: int, evidence: Sequence[Evidence]) 
         (step * one.scale, error.exp_() * (one.scale * _ERROR_IN_COMPANY**one.company))
         for step, error, one in zip(*answers, evidence, strict=True)
     ]
-
-
-def _tiles(size: int, multiple: int) -> list[tuple[slice, slice]]:
-    """Each tile's range with its halo, and the part of that to keep. Tiles bound the networks' memory."""
-    side = multiple * math.ceil(size / math.ceil(size / (_TILE + 2 * _HALO)) / multiple)
-    tiles = []
-    for start in range(0, size, side):
-        first, stop = max(0, start - _HALO), min(size, start + side)
-        tiles.append((slice(first, min(size, stop + _HALO)), slice(start - first, stop - first)))
-    return tiles

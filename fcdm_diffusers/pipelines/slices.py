@@ -71,7 +71,7 @@ def learned_rounds(
     for done, index in enumerate(prior.schedule(rounds), 1):
         reach = NEIGHBOURS * (rounds - done)
         needed = None if wanted is None else range(wanted.start - reach, wanted.stop + reach)
-        rows = _one_round(with_neighbours(rows, needed), prior, index, batch_size)
+        rows = _one_round(with_neighbours(rows, needed), prior, index, batch_size, done == rounds)
     return iter(rows)
 
 
@@ -97,14 +97,18 @@ def with_neighbours(rows: Iterable[Row], needed: range | None) -> Iterator[tuple
 
 
 def _one_round(
-    rows: Iterable[tuple[Row, list[Neighbour]]], prior: SlicePriorModel, index: int, batch_size: int
+    rows: Iterable[tuple[Row, list[Neighbour]]], prior: SlicePriorModel, index: int, batch_size: int, last: bool
 ) -> Iterator[Row]:
     for size, alike in groupby(rows, lambda pair: pair[0].estimate and len(pair[0].estimate.image)):
         for batch in in_batches(alike, batch_size):
             if not size:
                 yield from (row for row, _ in batch)
                 continue
-            estimates = [(row.estimate, others) for row, others in batch if row.estimate]
-            answers = run_round(prior, index, [gather_evidence(*pair) for pair in estimates])
-            for (row, _), (estimate, _), (step, error) in zip(batch, estimates, answers, strict=True):
-                yield replace(row, estimate=estimate.advanced(step), error=error)
+            pairs = [(row.estimate, others) for row, others in batch if row.estimate]
+            # In one expression, so that no round holds on to its answers while the others work.
+            yield from [
+                replace(row, estimate=estimate.advanced(step), error=error if last else None)
+                for (row, _), (estimate, _), (step, error) in zip(
+                    batch, pairs, run_round(prior, index, [gather_evidence(*pair) for pair in pairs]), strict=True
+                )
+            ]

@@ -104,7 +104,9 @@ class Filler:
         angles, missing = batch[0].angles[order], order >= len(self.angles)
         conditions = [describe(angles, missing) for describe in conditioners]
         down, across = (reflected(n, 0, n + -n % self.pipe.unet.size_multiple) for n in (len(order), self.columns))
-        planes = torch.stack([stack_planes(*condition.features(down, across)) for condition in conditions])
+        each = [stack_planes(*condition.features(down, across))[None] for condition in conditions]
+        planes = torch.cat(each) if len(each) > 1 else each[0]
+        conditions = [replace(one, maps=one.maps[:0].clone()) for one in conditions]  # They are in the planes now.
         mask = torch.as_tensor(missing[down], device=device).expand(len(batch), -1)
         turned = torch.as_tensor(angles[down] % (2 * math.pi), dtype=torch.float32, device=device).expand_as(mask)
         generators = [self._generator_of(views.row.index) for views in batch]

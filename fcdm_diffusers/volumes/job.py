@@ -25,7 +25,7 @@ from .workers import run_workers, start_context
 
 _MOST_BLOCK_ROWS, _MOST_BLOCK_PIXELS = 8, 2**23
 # A worker's memory: for torch and the model, and for each pixel of the sinograms and of the slice.
-_BYTES_AT_REST, _BYTES_A_SINOGRAM_PIXEL, _BYTES_A_SLICE_PIXEL = 600_000_000, 300, 200
+_BYTES_AT_REST, _BYTES_A_SINOGRAM_PIXEL, _BYTES_A_SLICE_PIXEL = 750_000_000, 300, 350
 
 # Puts a block (rows, ...) of one role into the output, with its first row at this index of the output.
 WriteBlock = Callable[[str, int, np.ndarray], None]
