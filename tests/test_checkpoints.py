@@ -14,7 +14,6 @@ from hub_server import TOKEN
 
 from fcdm_diffusers import FCDMInpaintPipeline
 from fcdm_diffusers.cli import main
-from fcdm_diffusers.pipelines import precision
 from fcdm_diffusers.pipelines.model_card import model_card
 
 STORED = ROOT / "tests" / "stored" / "checkpoint-v1"
@@ -59,12 +58,11 @@ def test_a_checkpoint_of_format_1_still_gives_what_it_gave(tiny):
     assert decibels(fill(tiny), np.load(STORED.with_suffix(".npy"))) > 55
 
 
-def test_a_checkpoint_of_format_2_still_gives_what_it_gave(monkeypatch):
-    """In float32, since the rounding of bfloat16 differs between processors by as much as a small change would."""
-    monkeypatch.setattr(precision, "has_fast_bfloat16", lambda device: False)
+def test_a_checkpoint_of_format_2_still_gives_what_it_gave():
+    """FINUFFT's releases agree to 73 dB, and bfloat16 to 84. Another weight of total variation gives 36."""
     stored = STORED.with_name("checkpoint-v2")
     filled = fill_with_all_that_format_2_adds(FCDMInpaintPipeline.from_pretrained(stored))
-    assert decibels(filled, np.load(f"{stored}.npy")) > 85
+    assert decibels(filled, np.load(f"{stored}.npy")) > 65
 
 
 def test_the_bundled_checkpoint_is_small_and_loads_as_float32(pipe):

@@ -10,7 +10,7 @@ from ..physics.filters import blur, quantile
 from ..physics.geometry import FEWEST_VIEWS
 from ..physics.interpolation import interpolate_views
 
-_COVERAGE, _Z = 0.9, 1.645
+_Z = 1.645
 
 
 def views_to_hide(count: int) -> np.ndarray:
@@ -38,15 +38,15 @@ class Calibration:
     """Of the terms of `error_terms`. They have no unit, so they serve other slices of the scan too."""
 
     @classmethod
-    def fit(cls, terms: Tensor, errors: Tensor) -> "Calibration":
-        """Weigh `terms` so that ±1.645 std holds 90% of `errors`, with the best interval score among such mixes."""
+    def fit(cls, terms: Tensor, errors: Tensor, coverage: float = 0.9) -> "Calibration":
+        """Weigh `terms` so that ±1.645 std holds `coverage` of `errors`, with the best interval score of such mixes."""
         errors, means = errors.abs(), terms.mean((1, 2)).clamp(min=1e-30)
         fits = []
         for share in (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98):
             mix = cls((share / float(means[0]), (1 - share) / float(means[1])))
             shape = mix.std(terms).clamp(min=1e-6)
-            factor = quantile(errors / shape, _COVERAGE)
-            score = (factor * shape + (errors - factor * shape).clamp(min=0) / (1 - _COVERAGE)).mean()
+            factor = quantile(errors / shape, coverage)
+            score = (factor * shape + (errors - factor * shape).clamp(min=0) / (1 - coverage)).mean()
             fits.append((float(score), cls(tuple(weight * (factor / _Z) ** 2 for weight in mix.weights))))
         return min(fits, key=lambda fit: fit[0])[1]
 

@@ -161,12 +161,14 @@ class Filler:
 
 def fit_calibration(trials: Iterable[tuple[Views, slice, Tensor]]) -> Calibration:
     """Compare the terms of the error with the true one, on the hidden views of these rows."""
-    terms, errors = [], []
+    terms, errors, coverage = [], [], 0.9
     for views, hidden, truth in trials:
+        if views.row.estimate is not None:  # Its predicted error falls faster than the true one as the gaps narrow.
+            coverage = 0.92
         measured = ~truth.isnan()
         terms.append(views.error_terms()[:, hidden][:, measured])
         errors.append((views.estimate[hidden] - truth)[measured])
-    return Calibration.fit(torch.cat(terms, 1)[:, None], torch.cat(errors)[None])
+    return Calibration.fit(torch.cat(terms, 1)[:, None], torch.cat(errors)[None], coverage)
 
 
 def _passes(measured: np.ndarray, wanted: np.ndarray) -> Iterator[np.ndarray]:

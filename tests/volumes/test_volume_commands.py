@@ -124,7 +124,7 @@ def test_the_error_bars_hold_most_missing_pixels(tmp_path, scan):
     inpaint_scan(scan, tmp_path / "out.npy", std=True, **QUICK)
     filled, std, missing = np.load(tmp_path / "out.npy"), np.load(tmp_path / "out.std.npy"), FINE % 9 != 0
     truth = integrals(FINE, rows=2) + np.random.default_rng(1).normal(0, 0.02, filled.shape)
-    assert not std[~missing].any() and 0.8 < np.mean((np.abs(filled - truth) < 1.645 * std)[missing]) < 0.99
+    assert not std[~missing].any() and 0.8 < np.mean((np.abs(filled - truth) < 1.645 * std)[missing]) < 0.97
 
 
 def test_each_row_has_its_own_axis_and_the_check_spans_the_rows_written(tmp_path, capsys):
