@@ -14,9 +14,9 @@ from fcdm_diffusers.physics import FanBeam, FanProjector, fbp
 from fcdm_diffusers.physics.geometry import radii
 from fcdm_diffusers.physics.interpolation import bridge_gaps
 from fcdm_diffusers.physics.solver import SliceSolver
-from fcdm_diffusers.physics.stripes import find_stripes
+from fcdm_diffusers.physics.stripes import failing_pixels, find_stripes
 from fcdm_diffusers.pipelines import tiles
-from fcdm_diffusers.pipelines.safety_net import CoarseTrial
+from fcdm_diffusers.pipelines.safety_net import CoarseTrial, lean_on_interpolation
 
 COLUMNS, CENTER, ANGLES, MISSING = 64, 31.5, half_turn(96), all_but_every(4, 96)
 CLEAN, TRUTH = disc_sinogram(ANGLES, COLUMNS), disc_image(COLUMNS) / COLUMNS
@@ -177,6 +177,16 @@ def test_a_sample_that_changes_as_it_turns_is_as_good_as_interpolated(pipe):
     assert decibels(pipe(full, missing, angles, CENTER).sinograms, full) > plain - 0.3
 
 
+def test_the_fine_detail_of_a_changing_sample_is_kept_where_its_broad_shapes_are_not():
+    angles, t = 2 * half_turn(60), np.arange(COLUMNS) - CENTER
+    fine, wrong = np.cos(2 * t + 15 * angles[:, None]), np.cos(t / 20) * np.sin(15 * angles[:, None] + 1)
+    truth, model = (torch.tensor(2 + 0.1 * part, dtype=torch.float32) for part in (fine, fine + wrong))
+    order, hidden = np.r_[0:60:2, 1:60:2], np.arange(30) % 3 == 1
+    estimate, views = SliceSolver(angles[::2], COLUMNS).blank(truth[::2], CENTER), model[order]
+    lean_on_interpolation(views, estimate, angles[order], [(hidden, model[::2][hidden])])
+    assert (views - truth[order]).std() < 0.3 * (model - truth).std()
+
+
 def test_only_a_doubtful_row_is_filled_again_with_hidden_views():
     for views, angles, doubtful in ((*changing_sample(), True), (noisy(1)[0], ANGLES, False), (CLEAN, ANGLES, False)):
         estimate = SliceSolver(angles[::3], COLUMNS).blank(torch.tensor(views[::3], dtype=torch.float32), CENTER)
@@ -193,6 +203,15 @@ def test_stripes_are_found_and_the_chance_mean_of_noise_is_not():
     noise[:, 100] += 2
     assert find_stripes(noise).narrow[100] == pytest.approx(2, abs=0.4)
     assert not find_stripes(0 * noise).narrow.any()
+
+
+def test_a_pixel_that_saturates_takes_the_physics_fill_and_a_zinger_does_not(pipe):
+    full = noisy(1, 0.002)[0]
+    full[20:61, 30] = full[40, 40] = 3
+    filled, plain = (pipe(full, MISSING, center=CENTER, num_inference_steps=steps).sinograms for steps in (1, 0))
+    assert np.abs(filled - plain)[25:56, 30].max() < 1e-4 and np.abs(filled - full)[25:56, 30].max() < 0.1
+    assert np.abs(filled - full)[37:44, 40].max() < 0.5 * np.abs(plain - full)[37:44, 40].max()
+    assert not failing_pixels(torch.from_numpy(noisy(1)[0] - CLEAN)).any()
 
 
 def test_noise_makes_no_rings(pipe):

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .filters import blur, narrow_peaks
+from .filters import blur, median5, narrow_peaks
 
 _CLEAR = 3.0  # Deviations of chance, beyond which a single column counts.
+_FAILING = 2.0  # In steps of the noise from view to view; at twice this, a pixel counts in full.
 _COMMON = 1.3  # The power of all columns over that of chance, beyond which they all do.
 
 
@@ -31,6 +32,19 @@ def find_stripes(misfit: Tensor) -> Stripes:
     halves = torch.stack([rest[::2].mean(0), rest[1::2].mean(0)]) + middle
     narrow = narrow_peaks(halves)
     return Stripes(halves.mean(0), _beyond_chance(narrow), _beyond_chance(halves - narrow))
+
+
+def failing_pixels(misfit: Tensor) -> Tensor:
+    """From 0 to 1, where single columns stay far off for three views or more, as a pixel that saturates or dies does.
+
+    Stripes must have been taken out. A zinger lasts one view, and does not count.
+    """
+    peaks = misfit - median5(misfit)
+    lasting = torch.minimum(peaks[:-2].abs(), peaks[2:].abs()).minimum(peaks[1:-1].abs())
+    steps = misfit.diff(dim=0).abs()
+    noise = blur(median5(steps[1:] + steps[:-1]), 4.0) / 2 + steps.median() + 1e-12
+    share = (lasting / noise / _FAILING - 1).clamp(0, 1)
+    return torch.cat([share[:1], share, share[-1:]])
 
 
 def _beyond_chance(halves: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from ..physics.filters import blur, robust_rms
 from ..physics.geometry import find_neighbours
 from ..physics.interpolation import blend_neighbours, leave_one_out
 from ..physics.solver import Estimate, SliceSolver
+from ..physics.stripes import failing_pixels
 
 PRIOR_PLANES, PRIOR_GATED_PLANES, LITERAL_PLANES = 18, 5, 2
 
@@ -33,6 +34,12 @@ class Condition:
     """The physics fill, where that is more than `base`."""
     explained: Tensor | None = None
     """The part of `base` that is the projection of the prior's slice, or narrow stripes."""
+    failing: Tensor | None = None
+    """From 0 to 1, where the detector fails. A network passes so large a misfit on less exactly than `fill` does."""
+
+    def sinogram(self, residual: Tensor) -> Tensor:
+        whole = self.base + self.scale * residual
+        return whole if self.fill is None or self.failing is None else whole.lerp_(self.fill, self.failing)
 
     def features(self, rows: np.ndarray, columns: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
         """The three kinds of features at these row and column indices."""
@@ -92,6 +99,7 @@ def describe_slice(estimate: Estimate, solver: SliceSolver, angles: np.ndarray, 
     gaps = torch.zeros_like(views) if estimate.missing is None else estimate.missing.to(views)
     known = torch.stack([projection[measured], estimate.misfit - stripes.mean, last_step[measured], bends])
     linear, misfit, step_blend, bend = blend_neighbours(known, near, frame.center)
+    failing = blend_neighbours(failing_pixels(known[1]), near, frame.center)
     span = near.distance.prod(0)
     bend *= torch.from_numpy(span / np.maximum(span, (near.weight * spans[near.index]).sum(0)))[:, None].to(bend)
 
@@ -115,6 +123,7 @@ def describe_slice(estimate: Estimate, solver: SliceSolver, angles: np.ndarray, 
         per_column=torch.stack([steady / scale, position])[:, None],
         fill=(base + misfit + faint) * found.contrast + found.baseline,
         explained=(projection + stripes.narrow) * found.contrast,
+        failing=failing,
     )
 
 

@@ -13,6 +13,7 @@ from scipy.stats import truncnorm
 from torch import Tensor
 
 from ..physics import FanBeam
+from ..physics.filters import blur
 from ..physics.interpolation import interpolate_views
 from ..physics.solver import Estimate, SliceSolver
 
@@ -20,6 +21,7 @@ FEWEST_HIDDEN = 12
 """The model is tried with other views hidden, up to three times, until so many were."""
 _FEWEST_VIEWS, _COARSE_PIXELS = 12, 128
 _DOUBTFUL_SHARE, _LEAST_STAKE = 0.7, 0.1
+_FINE_COLUMNS = 3.0
 
 
 @dataclass(frozen=True)
@@ -84,9 +86,16 @@ def lean_on_interpolation(
     for hidden, guess in trials:
         lines = interpolate_views(measured[~hidden], at[~hidden], at[hidden], center)
         pairs.append(torch.stack([guess - lines, measured[hidden] - lines]) * whole)
-    # A hidden view lies in a double gap, which flatters the model. So a small share is made smaller still.
-    share = Merit.fit(*torch.cat(pairs, 1)).expected_share() ** 2
-    views.lerp_(interpolate_views(measured, at, angles, center), (1 - share) * whole)
+    # A sample that changes spoils the model's broad shapes long before its fine detail, so each has its own share.
+    departure = (views - interpolate_views(measured, at, angles, center)) * whole
+    for band, tried in zip(_bands(departure), _bands(torch.cat(pairs, 1)), strict=True):
+        # A hidden view lies in a double gap, which flatters the model. So a small share is made smaller still.
+        views -= (1 - Merit.fit(*tried * whole).expected_share() ** 2) * whole * band
+
+
+def _bands(views: Tensor) -> tuple[Tensor, Tensor]:
+    broad = blur(views, _FINE_COLUMNS)
+    return broad, views - broad
 
 
 def _whole_columns(estimate: Estimate) -> Tensor:

@@ -126,7 +126,7 @@ class Filler:
         rows = torch.as_tensor(order, device=device)
         for views, condition, residual, variance in zip(batch, conditions, residuals, variances, strict=True):
             plain = None if options.num_inference_steps else condition.fill
-            views.estimate[rows] = condition.base + condition.scale * residual if plain is None else plain
+            views.estimate[rows] = condition.sinogram(residual) if plain is None else plain
             views.doubt[rows] = condition.scale**2 * variance
             if condition.explained is not None:
                 views.explained[rows] = condition.explained
