@@ -34,7 +34,7 @@ from fcdm_diffusers.training.runs import run_stage1, run_stage2
 from fcdm_diffusers.training.settings import load_settings
 
 PRESET = Path(__file__).parents[1] / "training" / "presets" / "paper-mini.toml"
-SHORT = ["stage1.steps=800", "stage1.batch_size=2", "stage2.steps=1000", "stage2.batch_size=4"]
+SHORT = ["stage1.steps=2000", "stage1.batch_size=2", "stage2.steps=2500", "stage2.batch_size=4"]
 SHORT += ["stage1.validate_every=0", "stage2.validate_every=0", "data.validation_examples=1"]
 SEEDS, ALL_MASKS = (0, 1), [(pattern, ratio) for pattern in PATTERNS for ratio in (0.4, 0.6, 0.8)]
 ABLATION_MASK = ("random", 0.8)
@@ -176,17 +176,14 @@ def print_ablations(runs: dict[Variant, list[list[Row]]]) -> None:
         print("|", " | ".join(cells), "|")
 
 
-def print_training(output: Path) -> None:
+def print_main(rows: list[Row], output: Path) -> None:
+    print("The slice by FBP (the sinogram)")
+    print(format_table([row for row in rows if row.method != "autoencoder"]))
+    print(f"The autoencoder alone: {mean_psnr(rows, 'autoencoder'):.2f} dB")
     for name in ("main", "repaint"):
         log = (output / name / "log.txt").read_text("utf-8")
         curve = dict(re.findall(r"(\w+, step \d+): validation (\S+) dB", log))
         print(f"\nValidation of {name}:", "; ".join(f"{when}: {psnr}" for when, psnr in curve.items()))
-    minutes = {
-        log.parent.name: sum(map(int, re.findall(r"Core seconds: (\d+)", log.read_text("utf-8")))) / 60
-        for log in output.glob("*/log.txt")
-    }
-    listed = f"main {minutes['main']:.0f}, RePaint {minutes['repaint']:.0f}, all {sum(minutes.values()):.0f}"
-    print(f"Minutes of one core, with the scoring: {listed}.")
 
 
 def main() -> None:
@@ -196,6 +193,7 @@ def main() -> None:
     )
     parser.add_argument("--output", type=Path, default=Path("runs/paper-study"))
     parser.add_argument("--set", nargs="+", default=[], metavar="SECTION.NAME=VALUE", help="change every run")
+    parser.add_argument("--only", choices=("main", "ablations"), help="one of the two tables")
     args = parser.parse_args()
 
     def job(name: str, settings: Iterable[str] = (), seed: int = 0) -> Job:
@@ -207,23 +205,23 @@ def main() -> None:
     os.environ["OMP_NUM_THREADS"] = "1"
     # accelerate keeps its state for the life of a process, so each run gets a new one.
     with ProcessPoolExecutor(usable_cores(), multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        tables = [
-            pool.submit(once, main_run, job("main")),
-            pool.submit(once, repaint_run, job("repaint", [f"stage2.steps={samples // whole.stage2.batch_size}"])),
-        ]
+        tables = []
+        if args.only != "ablations":
+            as_long = job("repaint", [f"stage2.steps={samples // whole.stage2.batch_size}"])
+            tables = [pool.submit(once, main_run, job("main")), pool.submit(once, repaint_run, as_long)]
         runs: dict[Variant, list[Future]] = {}
-        for variant in VARIANTS:
+        for variant in VARIANTS if args.only != "main" else ():
             for full in runs[FULL] if variant.shares_stage1 else ():
                 full.result()
             jobs = (job(f"{variant.name}-{seed}", [*SHORT, *variant.settings], seed) for seed in SEEDS)
             runs[variant] = [pool.submit(once, ablation_run, one, variant) for one in jobs]
-    rows = [row for table in tables for row in table.result()]
-    print(
-        "The slice by FBP (the sinogram)", format_table([row for row in rows if row.method != "autoencoder"]), sep="\n"
-    )
-    print(f"The autoencoder alone: {mean_psnr(rows, 'autoencoder'):.2f} dB")
-    print_ablations({variant: [run.result() for run in seeds] for variant, seeds in runs.items()})
-    print_training(args.output)
+    if tables:
+        print_main([row for table in tables for row in table.result()], args.output)
+    if runs:
+        print_ablations({variant: [run.result() for run in seeds] for variant, seeds in runs.items()})
+    logs = "".join(log.read_text("utf-8") for log in args.output.glob("*/log.txt"))
+    seconds = sum(map(int, re.findall(r"Core seconds: (\d+)", logs)))
+    print(f"\n{seconds / 60:.0f} minutes of one core, without the runs that were killed.")
 
 
 if __name__ == "__main__":
