@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 CONE_LIMIT_DEGREES = 3.0
-"""Rows of a cone beam are filled as fans. Further than this from the source's plane, that stops paying."""
+"""Rows of a cone beam are filled as fans. Further than this from the source's plane, that gains little."""
 
 
 @dataclass(frozen=True)
