@@ -174,3 +174,12 @@ def test_a_hardened_or_truncated_parallel_beam_is_not_taken_for_a_fan(arc, zoom)
 def test_impossible_arguments_are_named(given, named):
     with pytest.raises(ValueError, match=named):
         fit_axis(lambda row: np.ones((8, 16)), 4, half_turn(8), **{"usable_rows": [0]} | given)
+
+
+def test_the_axis_of_a_wide_detector_is_found_to_a_fraction_of_a_column():
+    angles, across, rng = half_turn(300), (np.arange(2048) - 1030.3) / 1024, np.random.default_rng(0)
+    views = np.sqrt(np.maximum(0.85**2 - across**2, 0)) + rng.normal(0, 0.01, (300, 2048))
+    for far, turn, density in zip(*rng.random((2, 60)), rng.choice([-1, 2], 60), strict=True):
+        offsets = across - 0.7 * far**0.5 * np.cos(angles[:, None] - 6.28 * turn)
+        views += density * np.sqrt(np.maximum(0.05**2 - offsets**2, 0))
+    assert find_center(views, angles) == pytest.approx(1030.3, abs=0.3)

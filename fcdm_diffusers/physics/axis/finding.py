@@ -15,6 +15,8 @@ from .slices import SEARCHED, Match, in_arc_order, tolerance
 
 _UNBIASED = 0.02  # More noise than this, over the contrast, leads both halves of the views astray alike.
 _UNRELATED = 0.5  # Noise alone reaches about this agreement at some column.
+# The reconstruction's grid is coarse, so on a wide detector it is off by this share of the width, and a sure seam less.
+_WIDE, _RECONSTRUCTION_ERROR = 1000, 2e-4
 _NO_MATCH = "the views match their mirror images about no column"
 _REMEDY = "Check a slice, and give the axis as center (--center)."
 
@@ -87,6 +89,8 @@ def _half_turn(evidence: Evidence, seam: Match) -> tuple[float, str | None]:
             center = simplest.center
         if apart <= allowed:
             vague = None
+            if columns > _WIDE and seam.error < columns * _RECONSTRUCTION_ERROR:
+                center = seam.center
         elif center == simplest.center or vague:
             vague = f"two methods put it at columns {seam.center:.1f} and {simplest.center:.1f}"
             if center == simplest.center and best.survey.noise < _UNBIASED and _halves_agree(evidence, center):
