@@ -105,6 +105,8 @@ def test_a_token_reaches_the_rows_near_its_view_and_no_others():
 @pytest.mark.parametrize("shape", [(2, 3, 8, 12), (1, 1, 4, 4)])
 def test_the_fast_moves_of_channels_change_no_value(side, dtype, shape):
     planes = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(dtype)
-    assert torch.equal(_fold(planes, side), torch.nn.functional.pixel_unshuffle(planes, side))
+    shifted = torch.cat([planes.new_zeros(1), planes.flatten()])[1:].view(shape)
+    for same in (planes, planes.clone(memory_format=torch.channels_last), shifted):
+        assert torch.equal(_fold(same, side), torch.nn.functional.pixel_unshuffle(planes, side))
     moved = _channels_last(planes)
     assert torch.equal(moved, planes) and moved.is_contiguous(memory_format=torch.channels_last)

@@ -26,11 +26,12 @@ class DenoiserOutput(UNet2DOutput):
 
 def _fold(planes: Tensor, side: int) -> Tensor:
     """A pixel unshuffle that puts the channels last in memory in the same pass."""
-    word = _WORDS.get(side * planes.element_size())
-    if word and planes.device.type == "cpu" and planes.is_contiguous() and not planes.requires_grad:
+    word, aligned = _WORDS.get(side * planes.element_size()), planes.storage_offset() % side == 0
+    if word and aligned and planes.device.type == "cpu" and planes.is_contiguous() and not planes.requires_grad:
         # Each run of `side` pixels moves as one number, which is several times as fast.
-        folded = planes.view(word).unflatten(2, (-1, side)).permute(0, 2, 4, 1, 3).flatten(3).contiguous()
-        return folded.view(planes.dtype).permute(0, 3, 1, 2)
+        runs = planes.view(-1).view(word).view(*planes.shape[:2], -1, side, planes.shape[3] // side)
+        folded = runs.permute(0, 2, 4, 1, 3).reshape(-1).view(planes.dtype)
+        return folded.view(len(planes), runs.shape[2], runs.shape[4], -1).permute(0, 3, 1, 2)
     squares = planes.unflatten(3, (-1, side)).unflatten(2, (-1, side))
     return squares.permute(0, 2, 4, 1, 3, 5).flatten(3).permute(0, 3, 1, 2)
 
