@@ -100,11 +100,16 @@ def _correlation(first: Tensor, second: Tensor) -> float:
     return float((first * second).mean()) / (rms(first) * rms(second) + 1e-30)
 
 
+def as_batch(parts: Sequence[Tensor]) -> Tensor:
+    """`torch.stack`, which does not copy a batch of one."""
+    return torch.stack(list(parts)) if len(parts) > 1 else parts[0][None]
+
+
 def run_round(prior: SlicePriorModel, index: int, evidence: Sequence[Evidence]) -> list[tuple[Tensor, Tensor]]:
     """The change of each slice and its expected error afterwards. The slices are of one size, and go in one batch."""
     size, device = evidence[0].planes.shape[-1], evidence[0].planes.device
     answers = evidence[0].planes.new_empty(2, len(evidence), size, size)
-    batch = torch.stack([one.planes for one in evidence]) if len(evidence) > 1 else evidence[0].planes[None]
+    batch = as_batch([one.planes for one in evidence])
     with network_precision(prior.dtype, device) as dtype:
         constants = torch.stack([one.constants for one in evidence]).to(dtype)
         for down, keep_down in tiles(size, prior.size_multiple, _HALO):

@@ -18,6 +18,7 @@ from . import format1
 from .conditioning import Conditioner, describe_literally, describe_slice, reflected, stack_planes
 from .diffusion import diffuse
 from .options import Options
+from .rounds import as_batch
 from .safety_net import FEWEST_HIDDEN, CoarseTrial, lean_on_interpolation
 from .slices import Row, coarse_pass, in_batches, learned_rounds
 from .uncertainty import Calibration, error_terms, views_to_hide
@@ -104,8 +105,7 @@ class Filler:
         angles, missing = batch[0].angles[order], order >= len(self.angles)
         conditions = [describe(angles, missing) for describe in conditioners]
         down, across = (reflected(n, 0, n + -n % self.pipe.unet.size_multiple) for n in (len(order), self.columns))
-        each = [stack_planes(*condition.features(down, across))[None] for condition in conditions]
-        planes = torch.cat(each) if len(each) > 1 else each[0]
+        planes = as_batch([stack_planes(*condition.features(down, across)) for condition in conditions])
         conditions = [replace(one, maps=one.maps[:0].clone()) for one in conditions]  # They are in the planes now.
         mask = torch.as_tensor(missing[down], device=device).expand(len(batch), -1)
         turned = torch.as_tensor(angles[down] % (2 * math.pi), dtype=torch.float32, device=device).expand_as(mask)
