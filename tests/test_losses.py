@@ -10,7 +10,7 @@ from fcdm_diffusers.data.examples import Examples
 from fcdm_diffusers.data.scans import FullScan
 from fcdm_diffusers.data.sets import collate
 from fcdm_diffusers.physics import fbp
-from fcdm_diffusers.physics.projector import ramp_power
+from fcdm_diffusers.physics.projectors.base import ramp_power
 from fcdm_diffusers.training.discriminator import PatchDiscriminator
 from fcdm_diffusers.training.losses import absorption_loss, absorption_weights, frequency_loss
 from fcdm_diffusers.training.settings import LossSettings

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..models import SlicePriorModel
 from ..physics.interpolation import bridge_gaps
-from ..physics.projector import ramp_power
+from ..physics.projectors.base import ramp_power
 from ..physics.survey import survey
 from ..pipelines import format1
 from ..pipelines.conditioning import Condition, describe_literally, describe_slice, reflected, stack_planes

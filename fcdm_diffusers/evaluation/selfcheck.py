@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..physics.axis import find_geometry
 from ..physics.geometry import arc_order, match_angles, widest_gap
 from ..physics.interpolation import bridge_gaps
-from ..physics.projector import ramp_filter
+from ..physics.projectors.base import ramp_filter
 from ..pipelines import FCDMInpaintPipeline
 from ..pipelines.inputs import limited_angle_warning, plan_views, read_centers
 from ..pipelines.options import Options

@@ -2,10 +2,11 @@
 
 from .axis import find_center
 from .beams import FanBeam
-from .fan import FanProjector
 from .operators import fbp
 from .operators import projector_named as projector_named
-from .projector import NufftProjector, Projector
-from .torch_radon import TorchRadonProjector
+from .projectors.base import Projector
+from .projectors.fan import FanProjector
+from .projectors.parallel import NufftProjector
+from .projectors.torch_radon import TorchRadonProjector
 
 __all__ = ["FanBeam", "FanProjector", "NufftProjector", "Projector", "TorchRadonProjector", "fbp", "find_center"]

@@ -4,9 +4,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .beams import FanBeam
-from .fan import FanProjector
-from .projector import NufftProjector, Projector
-from .torch_radon import TorchRadonProjector
+from .projectors.base import Projector
+from .projectors.fan import FanProjector
+from .projectors.parallel import NufftProjector
+from .projectors.torch_radon import TorchRadonProjector
 
 
 def projector_named(name: str) -> type[Projector]:

@@ -16,7 +16,8 @@ from .filters import median5, narrow_peaks, robust_rms
 from .geometry import disc, radii, turn_of
 from .interpolation import bridge_gaps, extend_views, interpolate_views, sample_columns
 from .operators import make_projector
-from .projector import NufftProjector, Projector, fft_length
+from .projectors.base import Projector, fft_length
+from .projectors.parallel import NufftProjector
 from .stripes import Stripes, find_stripes
 from .survey import Survey, survey
 from .tv import TVGrid, filter_views, root_of_ray_weights

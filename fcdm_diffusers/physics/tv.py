@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .fan import FanProjector
 from .geometry import disc
-from .projector import FourierSlices, Projector, fft_length
+from .projectors.base import Projector, fft_length
+from .projectors.fan import FanProjector
+from .projectors.fourier import FourierSlices
 
 
 def root_of_ray_weights(projector: Projector, device: torch.device) -> Tensor | None:

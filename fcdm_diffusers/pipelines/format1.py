@@ -15,7 +15,8 @@ from torch.nn.functional import interpolate
 from ..physics.filters import blur, median5, narrow_peaks, robust_rms
 from ..physics.geometry import find_neighbours
 from ..physics.interpolation import blend_neighbours, extend_views
-from ..physics.projector import NufftProjector, Projector, fft_length
+from ..physics.projectors.base import Projector, fft_length
+from ..physics.projectors.parallel import NufftProjector
 from ..physics.solver import borrow_opposite, is_one_sided, spare_edges, without_outliers
 from ..physics.survey import Survey, survey
 from ..physics.tv import TVGrid

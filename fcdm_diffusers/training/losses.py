@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..physics import NufftProjector, Projector
 from ..physics.geometry import middle, view_shares
-from ..physics.projector import ramp_filter, ramp_power
+from ..physics.projectors.base import ramp_filter, ramp_power
 
 
 def absorption_weights(

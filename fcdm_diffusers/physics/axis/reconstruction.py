@@ -16,7 +16,7 @@ from ..filters import blur
 from ..geometry import middle
 from ..interpolation import extend_views
 from ..operators import make_projector
-from ..projector import fft_length
+from ..projectors.base import fft_length
 from ..tv import TVGrid
 from .slices import SEARCHED, Slice, lowest
 

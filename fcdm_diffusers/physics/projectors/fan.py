@@ -8,9 +8,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .beams import FanBeam
-from .geometry import arc_start, even_angles, half_gaps, middle
-from .projector import FourierSlices, Projector, fft_length, ramp_filter
+from ..beams import FanBeam
+from ..geometry import arc_start, even_angles, half_gaps, middle
+from .base import Projector, fft_length, ramp_filter
+from .fourier import FourierSlices
 
 _CIRCLE = 2 * math.pi
 

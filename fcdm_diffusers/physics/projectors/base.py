@@ -1,4 +1,4 @@
-"""The parallel-beam projector, its adjoint and filtered back-projection."""
+"""What every projector shares: the interface, its gradients, and the ramp filter."""
 
 import copy
 import math
@@ -6,14 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Self
 
-import finufft
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from .geometry import half_gaps, middle, view_shares
+from ..geometry import half_gaps, middle, view_shares
 
 
 class Projector(ABC):
@@ -68,12 +67,12 @@ class Projector(ABC):
     def project(self, images: Tensor) -> Tensor:
         """Line integrals `(..., views, columns)` of `(..., size, size)`. Differentiable."""
         _check_shape("images", images, (self.size, self.size))
-        return _Linear.apply(images, self._project, self._backproject)
+        return LinearMap.apply(images, self._project, self._backproject)
 
     def backproject(self, sinograms: Tensor) -> Tensor:
         """The adjoint of `project`. Differentiable."""
         _check_shape("sinograms", sinograms, (len(self.angles), self.columns))
-        return _Linear.apply(sinograms, self._backproject, self._project)
+        return LinearMap.apply(sinograms, self._backproject, self._project)
 
     def fbp(self, sinograms: Tensor) -> Tensor:
         """Filtered back-projection, in attenuation per detector column. Differentiable.
@@ -84,87 +83,7 @@ class Projector(ABC):
         return self.backproject(ramp_filter(sinograms) * (shares[:, None] / self.pixel**2))
 
 
-class NufftProjector(Projector):
-    """Projects by the Fourier slice theorem. FINUFFT runs on the host; tensors of other devices go there and back."""
-
-    def __init__(
-        self,
-        angles: ArrayLike,
-        columns: int,
-        center: float | None = None,
-        size: int | None = None,
-        pixel: float = 1.0,
-        tolerance: float = 1e-3,
-    ) -> None:
-        super().__init__(angles, columns, center, size, pixel)
-        # The detector is periodic to the FFT: make the period so long that no image corner wraps onto it.
-        reach = max(self.center + 1, columns - self.center) + self.size * pixel / math.sqrt(2)
-        self._period = fft_length(max(columns, reach + 2))
-        self.slices = FourierSlices(self.angles, self._period, self.size, pixel, tolerance)
-
-    def about(self, center: float) -> "NufftProjector":
-        return self._moved(center)
-
-    def _project(self, images: Tensor) -> Tensor:
-        spectra = self.slices.forward(images) * self.slices.shift(self.center, images)
-        return torch.fft.irfft(spectra, self._period)[..., : self.columns]
-
-    def _backproject(self, sinograms: Tensor) -> Tensor:
-        spectra = torch.fft.rfft(sinograms, self._period)[..., : len(self.slices.frequencies)]
-        return self.slices.adjoint(spectra * self.slices.shift(self.center, sinograms).conj())
-
-
-class FourierSlices:
-    """An image's spectrum along each view's line, at the frequencies of a detector of `period` columns."""
-
-    def __init__(self, angles: np.ndarray, period: int, size: int, pixel: float, tolerance: float = 1e-3) -> None:
-        self.period, self.size, self.pixel, self._tolerance = period, size, pixel, tolerance
-        self.frequencies = np.arange(math.ceil(period / 2 / max(pixel, 1))) / period
-        radii = 2 * math.pi * pixel * self.frequencies
-        self._points = np.outer(-np.sin(angles), radii), np.outer(np.cos(angles), radii)
-        self._plans: dict[torch.dtype, tuple[finufft.Plan, Tensor]] = {}
-
-    def _plan(self, dtype: torch.dtype) -> tuple[finufft.Plan, Tensor]:
-        if dtype not in self._plans:
-            real: Any = np.float64 if dtype == torch.complex128 else np.float32
-            tolerance = 1e-8 if real is np.float64 else max(self._tolerance, 3e-7 * self.size)
-            name = "complex128" if real is np.float64 else "complex64"
-            # One thread: FINUFFT's thread pool and torch's spin against each other, and sums keep their order.
-            plan = finufft.Plan(2, (self.size,) * 2, eps=tolerance, isign=-1, dtype=name, nthreads=1)
-            down, right = (points.astype(real) for points in self._points)
-            plan.setpts(down.ravel(), right.ravel())
-            # FINUFFT's origin is pixel size // 2, half a pixel from the middle of an even grid.
-            turn = torch.from_numpy((down + right) * real(middle(self.size) - self.size // 2))
-            self._plans[dtype] = plan, torch.polar(torch.full_like(turn, self.pixel**2), turn)
-        return self._plans[dtype]
-
-    def shift(self, center: float, like: Tensor) -> Tensor:
-        """The factor that moves the axis from column 0 to `center`."""
-        factor = np.exp(-2j * math.pi * self.frequencies * center)
-        return torch.as_tensor(factor, dtype=like.dtype.to_complex(), device=like.device)
-
-    def forward(self, images: Tensor) -> Tensor:
-        """`(..., size, size)` real to `(..., views, frequencies)` complex."""
-        plan, phase = self._plan(images.dtype.to_complex())
-        flat = images.detach().cpu().reshape(-1, self.size, self.size).to(phase.dtype).contiguous().numpy()
-        spectra = phase.new_empty(len(flat), phase.numel())
-        for image, spectrum in zip(flat, spectra.numpy(), strict=True):
-            plan.execute(image, out=spectrum)
-        return spectra.view(*images.shape[:-2], *phase.shape).mul_(phase).to(images.device)
-
-    def adjoint(self, spectra: Tensor) -> Tensor:
-        """The adjoint of `irfft(forward(·), period)`, applied to a sinogram's `rfft`."""
-        plan, phase = self._plan(spectra.dtype)
-        weighted = spectra.detach().cpu() * phase.conj()
-        weighted[..., 0] /= 2
-        flat = weighted.reshape(-1, phase.numel()).contiguous().numpy()
-        images = phase.new_empty(len(flat), self.size, self.size)
-        for spectrum, image in zip(flat, images.numpy(), strict=True):
-            plan.execute_adjoint(spectrum, out=image)
-        return (images.real * (2 / self.period)).view(*spectra.shape[:-2], self.size, self.size).to(spectra.device)
-
-
-class _Linear(torch.autograd.Function):
+class LinearMap(torch.autograd.Function):
     """A linear map whose gradient is its adjoint."""
 
     @staticmethod
@@ -174,7 +93,7 @@ class _Linear(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        return _Linear.apply(gradients[0], *ctx.maps), None, None
+        return LinearMap.apply(gradients[0], *ctx.maps), None, None
 
 
 def _check_shape(name: str, tensor: Tensor, shape: tuple[int, int]) -> None:

@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .geometry import middle
-from .projector import Projector, fft_length
+from ..geometry import middle
+from .base import Projector, fft_length
 
 
 class TorchRadonProjector(Projector):

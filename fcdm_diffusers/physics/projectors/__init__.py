@@ -1,0 +1,1 @@
+"""The projectors, a module each, behind the interface of `base.py`."""

@@ -1,0 +1,40 @@
+"""The parallel-beam projector and its adjoint."""
+
+import math
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .base import Projector, fft_length
+from .fourier import FourierSlices
+
+
+class NufftProjector(Projector):
+    """Projects by the Fourier slice theorem. FINUFFT runs on the host; tensors of other devices go there and back."""
+
+    def __init__(
+        self,
+        angles: ArrayLike,
+        columns: int,
+        center: float | None = None,
+        size: int | None = None,
+        pixel: float = 1.0,
+        tolerance: float = 1e-3,
+    ) -> None:
+        super().__init__(angles, columns, center, size, pixel)
+        # The detector is periodic to the FFT: make the period so long that no image corner wraps onto it.
+        reach = max(self.center + 1, columns - self.center) + self.size * pixel / math.sqrt(2)
+        self._period = fft_length(max(columns, reach + 2))
+        self.slices = FourierSlices(self.angles, self._period, self.size, pixel, tolerance)
+
+    def about(self, center: float) -> "NufftProjector":
+        return self._moved(center)
+
+    def _project(self, images: Tensor) -> Tensor:
+        spectra = self.slices.forward(images) * self.slices.shift(self.center, images)
+        return torch.fft.irfft(spectra, self._period)[..., : self.columns]
+
+    def _backproject(self, sinograms: Tensor) -> Tensor:
+        spectra = torch.fft.rfft(sinograms, self._period)[..., : len(self.slices.frequencies)]
+        return self.slices.adjoint(spectra * self.slices.shift(self.center, sinograms).conj())
