@@ -12,7 +12,7 @@ test: $(VENV)/.test
 
 # What touches the Hugging Face libraries, on the oldest versions that setup.cfg allows.
 test-oldest: $(VENV)-oldest/.test
-	$(VENV)-oldest/bin/pytest $(addprefix tests/test_,$(addsuffix .py,checkpoints diffusers_habits models pipeline scheduler training))
+	$(VENV)-oldest/bin/pytest tests/pipelines tests/models tests/schedulers tests/training
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
