@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..io import Scan, formats
-from ..io.formats.writing import Volume
 from ..io.pixels.values import LINE_INTEGRALS, TRANSMISSION
 from ..io.scan import Slices
+from ..io.writing import Volume
 from .grid import ViewGrid
 from .job import WriteBlock
 from .rows import Estimate, Finish

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..io.formats.references import check_counts
+from ..io.counts import check_counts
 from ..io.pixels.values import LINE_INTEGRALS
 from .filled_scan import FilledScan
 from .grid import plan_views

@@ -13,11 +13,11 @@ import numpy as np
 import tifffile
 
 from ..io import Scan
-from ..io.formats.hdf5_writing import PatientFile, reserve
-from ..io.formats.writing import FLOAT, open_arrays
 from ..io.frames import listed
+from ..io.hdf5.writing import PatientFile, reserve
 from ..io.record import FORMAT_VERSION, PROGRAM
 from ..io.scan import Slices
+from ..io.writing import FLOAT, open_arrays
 from .job import WriteBlock
 from .rows import Estimate
 

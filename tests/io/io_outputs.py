@@ -7,7 +7,7 @@ import numpy as np
 from io_scans import BEAM, DEGREES, HEIGHT, OFFSET, WIDTH, counts, darks, flats, integrals, write_dxchange
 
 from fcdm_diffusers.io import formats, open_scan
-from fcdm_diffusers.io.formats.writing import Volume
+from fcdm_diffusers.io.writing import Volume
 
 FINE = np.arange(60) * 3.0
 

@@ -26,8 +26,9 @@ from io_scans import (
 )
 
 from fcdm_diffusers.io import open_scan
-from fcdm_diffusers.io.formats import hdf5_inheritance, tiff
-from fcdm_diffusers.io.formats.references import check_counts
+from fcdm_diffusers.io.counts import check_counts
+from fcdm_diffusers.io.formats import tiff
+from fcdm_diffusers.io.hdf5 import inheritance
 
 STORED = Path(__file__).parents[1] / "stored" / "output-v1"
 FINER = np.arange(120) * 1.5
@@ -230,7 +231,7 @@ def test_values_follow_the_turn_that_was_chosen(tmp_path, suffix):
 
 
 def test_links_large_broken_circular_and_external(tmp_path, monkeypatch):
-    monkeypatch.setattr(hdf5_inheritance, "_LARGEST_DATASET", 10_000)
+    monkeypatch.setattr(inheritance, "_LARGEST_DATASET", 10_000)
     (folder := tmp_path / "in").mkdir()
     frames, keys, degrees = nxtomo_frames()
     logs = {"furnace/heat": degrees + 20, "furnace/same": h5py.SoftLink("/furnace/heat"), "trace": np.arange(5000.0)}

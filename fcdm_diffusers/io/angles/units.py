@@ -120,3 +120,9 @@ def _unclear(name: str, values: np.ndarray, angles: Angles, problem: str) -> Val
         f"{name}: the angles in {angles.origin}, {values.min():g} to {values.max():g}, {problem}. "
         "Give --angle-units degrees or --angle-units radians."
     )
+
+
+def same_angles(one: np.ndarray, other: np.ndarray) -> bool:
+    """As a motor's demand and readback are: within a fifth of a step."""
+    tolerance = 0.2 * np.ptp(np.nan_to_num(one)) / len(one)
+    return one.shape == other.shape and np.allclose(one, other, rtol=0, atol=tolerance, equal_nan=True)

@@ -7,13 +7,14 @@ from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 
 from ..angles.tables import read_angle_file
+from ..format import Format
 from ..frames import Angles, BinaryArray, Frames, Recording, listed
 from ..record import restore_from_sidecar, sidecar_of
-from . import edf, fits, hdf5_layouts, mrc, npy, scanners, tiff, txrm
-from .base import Format
-from .frame_files import library
-from .series import Series
-from .writing import Volume, Writer
+from ..scanners import folders, zeiss
+from ..series.files import library
+from ..series.reading import Series
+from ..writing import Volume, Writer
+from . import edf, fits, hdf5, mrc, npy, tiff
 
 __all__: list[str] = []
 
@@ -21,11 +22,11 @@ FORMATS = [
     tiff.FORMAT,
     npy.FORMAT,
     npy.ARCHIVE_FORMAT,
-    hdf5_layouts.FORMAT,
+    hdf5.FORMAT,
     fits.FORMAT,
     edf.FORMAT,
-    txrm.FORMAT,
-    scanners.FORMAT,
+    zeiss.FORMAT,
+    folders.FORMAT,
     mrc.FORMAT,
 ]
 _ANY_SERIES = Series([kind.files for kind in FORMATS if kind.files])
@@ -50,8 +51,8 @@ def read(
     Files in `exclude` are never taken as its projections, and the roles in `given` are not looked for beside it.
     """
     kind = _format_of(path, entry)
-    if kind is scanners.FORMAT:
-        return scanners.read(path, stack, exclude, given)
+    if kind is folders.FORMAT:
+        return folders.read(path, stack, exclude, given)
     if kind is None:
         recording = _ANY_SERIES.read_folder(path, stack, exclude, given)
     elif kind.files:
@@ -59,7 +60,7 @@ def read(
     else:
         recording = kind.read(path, stack, entry)
     if recording.format.startswith(tiff.FILES.name):
-        scanners.describe(recording)
+        folders.describe(recording)
     if kind is None or any(writer.has_sidecars for writer in kind.writers):
         restore_from_sidecar(recording.files[0], recording)
     return recording
@@ -75,8 +76,8 @@ def read_references(places: Sequence[str], role: str, stack: ExitStack) -> tuple
             found, paths = _ANY_SERIES.read_references(path, role, stack)
         elif kind.files:
             found, paths = [kind.files.frames(path, stack)], [path]
-        elif kind is hdf5_layouts.FORMAT:
-            found, paths = hdf5_layouts.read_references(path, role, stack, dataset)
+        elif kind is hdf5.FORMAT:
+            found, paths = hdf5.read_references(path, role, stack, dataset)
         elif kind in (npy.FORMAT, npy.ARCHIVE_FORMAT):
             found, paths = [npy.read_references(path, role, stack, dataset)], [path]
         else:
@@ -96,8 +97,8 @@ def read_angles(place: str | os.PathLike[str], column: str | None = None) -> Ang
         raise FileNotFoundError(f"The angle file {path} does not exist.")
     with path.open("rb") as file:
         start = file.read(8)
-    if hdf5_layouts.FORMAT.recognises(path, start):
-        return hdf5_layouts.read_angles(path, dataset)
+    if hdf5.FORMAT.recognises(path, start):
+        return hdf5.read_angles(path, dataset)
     if (npy.FORMAT.recognises(path, start) and dataset is None) or path.suffix.lower() == ".npz":
         return npy.read_angles(path, dataset)
     if dataset is not None:
@@ -122,7 +123,7 @@ def create(output: Path, paths: dict[str, Path], volume: Volume) -> AbstractCont
 def _writer_of(output: Path) -> Writer:
     writers = {suffix: (kind, writer) for kind in FORMATS for writer in kind.writers for suffix in writer.suffixes}
     if output.suffix.lower() not in writers:
-        suffixes = sorted(writers, key=lambda suffix: writers[suffix][0] is not hdf5_layouts.FORMAT)
+        suffixes = sorted(writers, key=lambda suffix: writers[suffix][0] is not hdf5.FORMAT)
         raise ValueError(f"The output's name chooses its format: end {output.name} in {listed(suffixes, 20)}.")
     kind, writer = writers[output.suffix.lower()]
     if kind.needs:  # now, and not when the work is done

@@ -6,9 +6,8 @@ import h5py
 import numpy as np
 
 from ..frames import Recording
-from . import hdf5
-
-AXES = {"angle": "theta", "vertical": "y", "horizontal": "x"}
+from ..hdf5 import storage
+from ..hdf5.tree import CIL_AXES
 
 
 @dataclass
@@ -30,16 +29,16 @@ class _Unscaled:
 
 def amend(recording: Recording, data: h5py.Dataset) -> None:
     """Do nothing unless CIL wrote `data`."""
-    kind, frames = hdf5.text(data.attrs.get("data_type")), recording.projections
+    kind, frames = storage.text(data.attrs.get("data_type")), recording.projections
     if kind == "ImageData":
         raise ValueError(f"{frames.name} is a reconstructed image (ImageData). Give the scan that it was made from.")
     if kind != "AcquisitionData":
         return
-    labels = [hdf5.text(data.attrs.get(f"dim{axis}")) for axis in range(data.ndim)]
+    labels = [storage.text(data.attrs.get(f"dim{axis}")) for axis in range(data.ndim)]
     if all(labels):
-        if not {"angle", "horizontal"} <= set(labels) <= set(AXES):
+        if not {"angle", "horizontal"} <= set(labels) <= set(CIL_AXES):
             raise ValueError(f"{frames.name} has the axes {', '.join(labels)}. Save one channel, with all its angles.")
-        frames, recording.axes_known = replace(frames, axes=tuple(AXES[label] for label in labels)), True
+        frames, recording.axes_known = replace(frames, axes=tuple(CIL_AXES[label] for label in labels)), True
     if "scale" in data.attrs and "offset" in data.attrs:
         frames = replace(frames, array=_Unscaled(data, float(data.attrs["scale"]), float(data.attrs["offset"])))
     recording.projections, recording.fan = frames, _fan(data)
@@ -48,10 +47,11 @@ def amend(recording: Recording, data: h5py.Dataset) -> None:
 def _fan(data: h5py.Dataset) -> dict[str, float] | None:
     """In the file's one unit, which it does not name."""
     places = [
-        hdf5.optional(data.parent.parent, f"config/{part}/position") for part in ("source", "rotation_axis", "detector")
+        storage.optional(data.parent.parent, f"config/{part}/position")
+        for part in ("source", "rotation_axis", "detector")
     ]
     if all(place is not None for place in places):
-        source, axis, detector = map(hdf5.numbers, places)
+        source, axis, detector = map(storage.numbers, places)
         beam = detector - source
         whole = float(np.linalg.norm(beam))
         near = float((axis - source) @ beam) / whole if whole else 0.0

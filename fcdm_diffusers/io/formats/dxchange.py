@@ -5,16 +5,16 @@ from contextlib import suppress
 import h5py
 import numpy as np
 
+from ..counts import References
 from ..frames import Angles, Recording, stack_of
+from ..hdf5 import measurement, storage
+from ..hdf5.inheritance import LOCATIONS, Inheritance
+from ..hdf5.writing import Pixels, add_measured, add_record, hdf5_writer, reserve
 from ..instrument import Instrument
 from ..limits import MAX_VIEWS
 from ..origin import DARK, DXCHANGE, FLAT, INVALID, PROJECTION, Layout, Origin
 from ..pixels.values import LINE_INTEGRALS
-from . import dxchange_instrument, hdf5
-from .hdf5_inheritance import LOCATIONS, Inheritance
-from .hdf5_writing import Pixels, add_measured, add_record, hdf5_writer, reserve
-from .references import References
-from .writing import Volume
+from ..writing import Volume
 
 _REFERENCES = {"flats": "data_white", "darks": "data_dark"}
 _ACQUISITION = "process/acquisition"
@@ -28,25 +28,25 @@ def is_exchange(group: h5py.Group) -> bool:
 def read(file: h5py.File, path: str) -> Recording:
     """The projections may be none: a file can hold references alone."""
     group = file[path]
-    data = hdf5.find(group, "data")
+    data = storage.find(group, "data")
     if data is None or getattr(data, "size", 1) in (0, None):
         recording = Recording(DXCHANGE, stack_of(f"{file.filename}: {path}/data", np.empty((0, 0, 0))), [])
     else:
-        stored = hdf5.Stored(data)
+        stored = storage.Stored(data)
         recording = Recording(DXCHANGE, stored.frames, stored.files, stored.axes_known, absent=stored.absent())
     for role, name in _REFERENCES.items():
-        hdf5.add_references(recording, role, group, name)
+        storage.add_references(recording, role, group, name)
     root = group.parent if "measurement" in group.parent or "process" in group.parent else group.file
     views = recording.projections.shape[0]
     keys = _keys(root, views)
     recording.angle_place = f"{path.strip('/')}/theta"
     recording.read_angles = lambda: _angles(group, root, keys)
-    recording.flat_value = hdf5.setting(root, f"{_ACQUISITION}/flat_fields/flat_field_value")
-    recording.dark_value = hdf5.setting(
+    recording.flat_value = storage.setting(root, f"{_ACQUISITION}/flat_fields/flat_field_value")
+    recording.dark_value = storage.setting(
         root, f"{_ACQUISITION}/dark_fields/dark_field_value", "measurement/instrument/detector/dark_field_value"
     )
     among = np.ones(views, bool) if keys is None else keys == PROJECTION
-    recording.instrument, recording.notes = dxchange_instrument.read(root, among)
+    recording.instrument, recording.notes = measurement.read(root, among)
     if isinstance(data, h5py.Dataset):
         recording.origin = Origin(Layout(DXCHANGE, file, path, data, keys, recording.instrument))
     return recording
@@ -54,25 +54,25 @@ def read(file: h5py.File, path: str) -> Recording:
 
 def _keys(root: h5py.Group, views: int) -> np.ndarray | None:
     """areaDetector lists its values for all frames as they came, with the dataset that each went to."""
-    node = hdf5.optional(root, "defaults/HDF5FrameLocation")
+    node = storage.optional(root, "defaults/HDF5FrameLocation")
     if not isinstance(node, h5py.Dataset) or node.ndim != 1 or node.size > MAX_VIEWS:
         return None
     roles = {place: key for key, place in LOCATIONS.items()}
     with suppress(OSError):
-        keys = np.array([roles.get(hdf5.text(place), INVALID) for place in node[()]])
+        keys = np.array([roles.get(storage.text(place), INVALID) for place in node[()]])
         return keys if np.count_nonzero(keys == PROJECTION) == views else None
     return None
 
 
 def _angles(group: h5py.Group, root: h5py.Group, keys: np.ndarray | None) -> Angles | None:
-    theta = hdf5.find(group, "theta")
+    theta = storage.find(group, "theta")
     if isinstance(theta, h5py.Dataset) and theta.size:
-        return _of_saved_frames(hdf5.angles(theta), root, keys)
+        return _of_saved_frames(storage.angles(theta), root, keys)
     rotation = f"{_ACQUISITION}/rotation"
     start, step, count = (
-        hdf5.setting(root, f"{rotation}/rotation_start", f"{rotation}/start"),
-        hdf5.setting(root, f"{rotation}/rotation_step", f"{rotation}/step"),
-        hdf5.setting(root, f"{rotation}/num_angles"),
+        storage.setting(root, f"{rotation}/rotation_start", f"{rotation}/start"),
+        storage.setting(root, f"{rotation}/rotation_step", f"{rotation}/step"),
+        storage.setting(root, f"{rotation}/num_angles"),
     )
     if start is None or step is None or count is None or not 0 < count <= MAX_VIEWS:
         return None
@@ -81,10 +81,10 @@ def _angles(group: h5py.Group, root: h5py.Group, keys: np.ndarray | None) -> Ang
 
 def _of_saved_frames(planned: Angles, root: h5py.Group, keys: np.ndarray | None) -> Angles:
     """The camera's frame numbers tell which of the planned angles were dropped, if the first and last were not."""
-    numbers = hdf5.optional(root, "defaults/NDArrayUniqueId")
+    numbers = storage.optional(root, "defaults/NDArrayUniqueId")
     if keys is None or getattr(numbers, "shape", None) != keys.shape:
         return planned
-    saved = hdf5.numbers(numbers)[keys == PROJECTION].astype(int)
+    saved = storage.numbers(numbers)[keys == PROJECTION].astype(int)
     saved -= saved[0]
     if len(saved) < len(planned.values) == saved[-1] + 1 and (np.diff(saved) > 0).all():
         return Angles(planned.values[saved], f"{planned.origin}, by NDArrayUniqueId", planned.unit)
@@ -113,9 +113,9 @@ def _lay_out(file: h5py.File, volume: Volume) -> Pixels:
     if layout and layout.kind == DXCHANGE:
         exceptions = Inheritance(volume, layout, references, exchange["data"]).copy(exchange)
         present = layout.instrument if "measurement" in file else present
-    dxchange_instrument.write_into(file, volume.instrument, present)
+    measurement.write_into(file, volume.instrument, present)
     add_record(file.require_group("process/fcdm"), volume, exceptions)
-    parts = hdf5.text(file.pop("implements", None)).split(":")
+    parts = storage.text(file.pop("implements", None)).split(":")
     parts += [name for name in ("exchange", "measurement", "process") if name in file]
     file["implements"] = ":".join(dict.fromkeys(filter(None, parts)))
     return Pixels(offsets, references, np.arange(volume.shape[0]))

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from ..format import Format
 from ..frames import Angles, DamagedError, Recording
 from ..instrument import magnitude
+from ..series.files import FrameFiles, Header, Layout, library, naming_damage
 from ..text import Settings
-from .base import Format
-from .frame_files import FrameFiles, Header, Layout, library, naming_damage
 
 _MOST_HELD = 2**28  # bytes
 

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from ..angles.headers import from_headers, names_an_angle
+from ..format import Format, source_of
 from ..frames import Angles, DamagedError, Recording
-from .base import Format, source_of
-from .frame_files import FrameFiles, Header, Layout, library, naming_damage
-from .writing import Volume, array_writer
+from ..series.files import FrameFiles, Header, Layout, library, naming_damage
+from ..writing import Volume, array_writer
 
 _BLOCK = 2880
 _FLOAT = np.dtype(">f4")

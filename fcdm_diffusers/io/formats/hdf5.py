@@ -1,270 +1,236 @@
-"""HDF5 storage: opening, links, compression filters and virtual datasets."""
+"""Finding the scan within an HDF5 file, and the layout that reads it."""
 
-import os
+import posixpath
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from ..frames import SINOGRAM_ORDER, Angles, DamagedError, Frames, Recording, listed, parse_axes, stack_of
-from ..limits import MAX_VIEWS, check_shape
+from ..format import Format
+from ..frames import Angles, Frames, Recording, listed, stack_of
+from ..hdf5 import storage
+from ..hdf5.tree import MIRROR, Tree, is_within, words
+from ..limits import MIN_COLUMNS, MIN_VIEWS
+from ..pixels.values import LINE_INTEGRALS
+from ..record import parse_record, restore
+from . import als, dxchange, nexus, nxtomo
 
-with suppress(ImportError):
-    import hdf5plugin  # noqa: F401  (importing it registers Blosc, bitshuffle, LZ4 and Zstandard)
-
-_DEEPEST = 5
+_FRAME_WORDS = {"detector", "camera", "frames", "image", "images", "img", "proj", "projections", "sino", "sinogram"}
 
 
-def open_file(path: Path) -> h5py.File:
-    """Open read-only, also where locks do not work or the acquisition program never closed the file."""
-    failures = []
-    for options in ({}, {"locking": False}, {"locking": False, "swmr": True}):
-        try:
-            return h5py.File(path, "r", **options)
-        except PermissionError:
-            raise
-        except (OSError, RuntimeError) as error:
-            failures.append(error)
-            if isinstance(error, BlockingIOError):
-                raise OSError(f"{path} is being written by another program. Try again when that has ended.") from error
-    raise DamagedError(f"{path} is damaged or incomplete: {failures[0]}. Copy it again.")
+def read(path: Path, stack: ExitStack, entry: str | None) -> Recording:
+    with _opened(path, stack) as tree:
+        recording = _read(tree, entry)
+    if not recording.projections.shape[0]:
+        held = " and ".join(role for role in ("flats", "darks") if getattr(recording, role))
+        advice = f", only {held}. Give it with --flats or --darks" if held else ""
+        raise ValueError(f"{recording.projections.name} holds no projections{advice}.")
+    recording.read_angles = storage.naming_damage(path)(recording.read_angles)
+    return replace(recording, files=[path, *recording.files])
+
+
+def read_references(
+    path: Path, role: str, stack: ExitStack, dataset: str | None = None
+) -> tuple[list[Frames], list[Path]]:
+    """The flats or darks (`role`) of a file or of one dataset, and the files that hold them.
+
+    Where nothing is marked as such and there are no flats, the frames were saved as a scan of their own.
+    """
+    with _opened(path, stack) as tree:
+        node = None if dataset is None else _named(tree, dataset)
+        if isinstance(node, h5py.Dataset) and node.ndim == 1:
+            return [stack_of(f"{path}: {dataset}", storage.numbers(node)[None])], [path]
+        if dataset and isinstance(node, h5py.Dataset) and nexus.Surroundings(tree, _absolute(dataset)).keys() is None:
+            stored = storage.Stored(node)
+            return [stored.present()], [path, *stored.files]
+        if node is None and not _entries(tree) and not _series(tree, "/"):
+            roles = {each: nexus.role_of_stack(each) for each in _stacks(tree, "/")}
+            if named := [storage.Stored(tree.file[each]) for each, its in roles.items() if its == role]:
+                return [stored.present() for stored in named], [path, *(f for stored in named for f in stored.files)]
+            if roles and all(roles.values()):
+                raise ValueError(f"{path}, given as --{role}, is a file without {role}: it has {listed(roles)}.")
+        recording = _read(tree, dataset)
+    frames = getattr(recording, role)
+    if not frames and role in recording.lost_references:
+        raise FileNotFoundError(recording.lost_references[role])
+    if not frames and (recording.flats or not recording.projections.shape[0]):
+        raise ValueError(f"{path}, given as --{role}, is a scan without {role}.")
+    return frames or [recording.projections], [path, *recording.files]
+
+
+def read_angles(path: Path, dataset: str | None = None) -> Angles:
+    """The angles in a dataset, or else those of the file's scan, or else its only list of angles."""
+    with ExitStack() as stack, _opened(path, stack) as tree:
+        if dataset is not None:
+            node = _named(tree, dataset)
+            if isinstance(node, h5py.Dataset) and node.size != max(node.shape or (1,)):
+                raise ValueError(f"{path}: {dataset} has shape {node.shape}, where one angle a frame is expected.")
+            return storage.angles(node)
+        angles = nexus.find_angles(tree, "/", [], None)
+    if angles is None:
+        raise ValueError(f"{path} has no dataset that is named as angles. Name it as --angles {path}::DATASET.")
+    return angles
 
 
 @contextmanager
-def naming_damage(path: object) -> Iterator[None]:
-    """h5py reports a broken structure by errors of several types, none of which names the file."""
-    try:
-        yield
-    except (DamagedError, FileNotFoundError, PermissionError):
-        raise
-    except (OSError, KeyError, RuntimeError, TypeError) as error:
-        raise DamagedError(f"{path} is damaged: {error}") from error
+def _opened(path: Path, stack: ExitStack) -> Iterator[Tree]:
+    file = stack.enter_context(storage.open_file(path))
+    with storage.naming_damage(path):
+        yield Tree(file)
 
 
-def find(group: h5py.Group, *names: str) -> h5py.Group | h5py.Dataset | None:
-    """The first of `names` that exists. A link that leads nowhere is an error, not an absence."""
-    for name in names:
-        node = _follow(group, name, _DEEPEST)
-        if node is not None:
-            return node
-    return None
+def _absolute(name: str) -> str:
+    return "/" + name.strip("/")
 
 
-def _follow(group: h5py.Group, name: str, hops: int) -> h5py.Group | h5py.Dataset | None:
-    node = group.file if name.startswith("/") else group
-    for part in filter(None, name.split("/")):
-        link = node.get(part, getlink=True) if isinstance(node, h5py.Group) else None
-        if link is None:
-            return None
-        place = f"{node.file.filename}: {node.name.rstrip('/')}/{part}"
-        try:
-            node = node[part]
-        except (KeyError, OSError, RuntimeError) as error:
-            if isinstance(link, h5py.ExternalLink):
-                raise FileNotFoundError(
-                    f"{place} links to {link.path} in {link.filename}, which is missing or damaged. "
-                    "Put that file beside this one."
-                ) from error
-            if isinstance(link, h5py.SoftLink):
-                if hops:
-                    _follow(node, link.path, hops - 1)  # names the external file, if one is the cause
-                raise FileNotFoundError(f"{place} links to {link.path}, which is missing.") from error
-            raise DamagedError(f"{place} is damaged: {error}") from error
+def _named(tree: Tree, name: str) -> h5py.Group | h5py.Dataset:
+    node = storage.find(tree.file, _absolute(name))
+    if node is None:
+        raise ValueError(f"{tree.file.filename} has no {name}. It has: {listed(tree.datasets, 20)}.")
     return node
 
 
-def optional(group: h5py.Group, *names: str) -> h5py.Group | h5py.Dataset | None:
-    """The first of `names` that can be reached, for what a scan can do without."""
-    for name in names:
-        with suppress(OSError, KeyError, RuntimeError):
-            if (node := find(group, name)) is not None:
-                return node
-    return None
+def _read(tree: Tree, entry: str | None) -> Recording:
+    entries = _entries(tree)
+    path = _choose(tree, entries, entry)
+    node = storage.optional(tree.file, path)
+    if node is None:
+        recording = als.read(tree, *posixpath.split(path))
+    elif isinstance(node, h5py.Dataset):
+        within = next((each for each in entries if is_within(path, each) and nexus.is_nxtomo(tree.groups[each])), None)
+        recording = nexus.read(nexus.Surroundings(tree, path, within if _frames_of(tree, within) == node else None))
+        alike = (
+            each
+            for each, other in tree.datasets.items()
+            if other != node and other.ndim == 3 and other.shape[1:] == node.shape[1:]
+        )
+        if entry is None and (others := [each for each in alike if not nexus.role_of_stack(each)]):
+            recording.warnings.append(f"Left out, though they are frames too: {listed(others)}. --entry chooses.")
+    elif nexus.is_nxtomo(node):
+        standard = [posixpath.join(path, name) for name in nexus.FRAMES]
+        frames = next((each for each in standard if storage.find(tree.file, each) is not None), None)
+        recording = nexus.read(nexus.Surroundings(tree, frames or _choose_stack(tree, path), path))
+    elif dxchange.is_exchange(node):
+        recording = dxchange.read(tree.file, path)
+    else:
+        recording = als.read(tree, path)
+    if recording.origin and (layout := recording.origin.layout):
+        layout.other_scans = [
+            each for each in entries if not is_within(each, layout.entry) and not is_within(layout.entry, each)
+        ]
+        _restore_ours(recording, tree.file[layout.entry])
+    if storage.text(getattr(recording.projections.array, "attrs", {}).get("description")) == LINE_INTEGRALS:
+        recording.values = LINE_INTEGRALS
+    if tree.broken:
+        recording.notes.append(f"Broken links that were passed over: {listed(tree.broken)}.")
+    return replace(recording, format=f"{recording.format} ({path})")
 
 
-def setting(group: h5py.Group, *names: str) -> float | None:
-    """An optional number, or the median of one a frame. Programs write text such as "unknown" there too."""
-    for name in names:
-        if (node := optional(group, name)) is not None:
-            with suppress(OSError, ValueError):
-                values = np.array([float(word)]) if (word := text(node)) else numbers(node)
-                if np.isfinite(values).any():
-                    return float(np.median(values[np.isfinite(values)]))
-    return None
+def _frames_of(tree: Tree, entry: str | None) -> h5py.Group | h5py.Dataset | None:
+    return None if entry is None else storage.optional(tree.groups[entry], *nexus.FRAMES)
 
 
-def unit_of(node: h5py.Group | h5py.Dataset) -> str:
-    return next((unit for name in ("units", "unit", "angle_unit") if (unit := text(node.attrs.get(name)))), "")
+def _restore_ours(recording: Recording, entry: h5py.Group) -> None:
+    measured = storage.optional(entry, "fcdm/measured", "measured")
+    content = storage.text(storage.optional(entry, "fcdm/record", "/process/fcdm/record"))
+    if isinstance(measured, h5py.Dataset) and (record := parse_record(content, recording, entry.file.filename)):
+        restore(recording, record, np.ravel(measured[()]))
 
 
-def text(value: object) -> str:
-    """A string attribute or dataset, in any of the ways that HDF5 writers store one; "" for anything else."""
-    if isinstance(value, h5py.Dataset):
-        value = value[()] if value.size == 1 else None
-    if isinstance(value, np.ndarray):
-        return ":".join(text(item) for item in value.flat)
-    if isinstance(value, bytes):
-        try:
-            return text(value.decode())
-        except UnicodeDecodeError:
-            return text(value.decode("latin-1"))
-    return value.strip("\0 ") if isinstance(value, str) else ""
+def _entries(tree: Tree) -> list[str]:
+    """The NXtomo entries, the inner one where they are nested, or else the DXchange groups."""
+    found = [path for path, group in tree.groups.items() if nexus.is_nxtomo(group)]
+    found = [path for path in found if not any(other != path and is_within(other, path) for other in found)]
+    return found or [path for path, group in tree.groups.items() if "/exchange" in path and dxchange.is_exchange(group)]
 
 
-def numbers(node: h5py.Group | h5py.Dataset) -> np.ndarray:
-    """A short list of numbers, such as one a frame."""
-    place = f"{node.file.filename}: {node.name}"
-    if not isinstance(node, h5py.Dataset) or node.dtype.kind not in "iuf":
-        raise ValueError(f"{place} does not hold numbers.")
-    if (node.size or 0) > MAX_VIEWS:
-        raise ValueError(f"{place} has {node.size:,} values: the limit is {MAX_VIEWS:,} views.")
-    check_whole(node)
-    return np.asarray(node[()] if node.size else [], float).ravel()
+def _choose(tree: Tree, entries: list[str], entry: str | None) -> str:
+    """The path of an entry, of a dataset of frames, or of a series' group or the start of its names."""
+    name, within = tree.file.filename, "/"
+    if entry is not None:
+        within = _absolute(entry)
+        node = storage.find(tree.file, within)
+        if node is None:
+            group, start = posixpath.split(within)
+            if group in tree.groups and any(each.startswith(start) for each in als.frames_in(tree.groups[group])):
+                return within
+            raise ValueError(f"{name} has no {entry}. --entry takes one of: {listed(entries or tree.file, 20)}.")
+        if MIRROR in node.attrs and isinstance(node, h5py.Group):
+            return storage.text(node.attrs[MIRROR])
+        if isinstance(node, h5py.Dataset):
+            group, last = posixpath.split(within)
+            return group if last == "data" and group in entries and not nexus.is_nxtomo(tree.groups[group]) else within
+        entries = [each for each in entries if is_within(each, within)]
+        if not entries and (nexus.is_nxtomo(node) or dxchange.is_exchange(node)):
+            return within
+    elif "/exchange" in entries:
+        return "/exchange"
+    entries = entries or _series(tree, within)
+    if len(entries) > 1:
+        raise ValueError(f"{name} holds {len(entries)} scans: {listed(entries, 20)}. Choose one with --entry.")
+    return entries[0] if entries else _choose_stack(tree, within)
 
 
-def check_whole(node: h5py.Dataset) -> None:
-    """HDF5 would read a virtual dataset's missing source as the fill value."""
-    if gone := _Storage(node).gone:
-        place = f"{node.file.filename}: {node.name}"
-        raise FileNotFoundError(f"{place} is kept in {listed(gone)}, which is missing or damaged.")
+def _series(tree: Tree, within: str) -> list[str]:
+    """The groups with one dataset a frame, unless there is a whole stack too."""
+    if any(
+        node.ndim == 3 and len(node) >= MIN_VIEWS and not nexus.role_of_stack(path)
+        for path, node in tree.within(within).items()
+    ):
+        return []
+    return [path for path, group in tree.groups.items() if is_within(path, within) and als.frames_in(group)]
 
 
-def angles(node: h5py.Group | h5py.Dataset) -> Angles:
-    return Angles(numbers(node), node.name.lstrip("/"), unit_of(node) or None)
+def _stacks(tree: Tree, within: str) -> list[str]:
+    return [path for path, node in tree.within(within).items() if node.ndim in (2, 3) and node.dtype.kind in "iuf"]
 
 
-class Stored:
-    """A dataset of frames, with the files that it is spread over."""
-
-    def __init__(self, dataset: h5py.Group | h5py.Dataset) -> None:
-        name = f"{dataset.file.filename}: {dataset.name}"
-        if not isinstance(dataset, h5py.Dataset) or dataset.shape is None:
-            raise ValueError(f"{name} is not an array of frames.")
-        self._storage = _Storage(dataset)
-        self.files = self._storage.files
-        axes = parse_axes(text(dataset.attrs.get("axes")))
-        self.axes_known = axes is not None and len(axes) == dataset.ndim
-        self.frames = stack_of(name, dataset, self._storage.chunks)
-        if axes and self.axes_known:
-            self.frames = Frames(name, dataset, axes, self._storage.chunks)
-
-    def absent(self) -> dict[int, str]:
-        """The frames of a virtual dataset whose source is gone. HDF5 would read them as the fill value."""
-        absent: dict[int, str] = {}
-        if self._storage.gone:
-            check_shape(self.frames.name, *self.frames.shape)
-        for source, regions in self._storage.gone.items():
-            for region in regions:
-                covered = dict(zip(self.frames.axes, region, strict=True))
-                if len(covered.get("y", [0])) < self.frames.shape[1] or len(covered["x"]) < self.frames.shape[2]:
-                    raise FileNotFoundError(
-                        f"{self.frames.name} keeps a part of the detector in {source}, which is missing or damaged."
-                    )
-                absent |= dict.fromkeys(covered["theta"].tolist(), f"in {source}, which is missing or damaged")
-        return absent
-
-    def present(self) -> Frames:
-        """The frames whose source is there."""
-        absent = self.absent()
-        if absent and len(absent) == self.frames.shape[0]:
-            raise FileNotFoundError(f"{self.frames.name} is {absent[0]}.")
-        return self.frames.pick(~np.isin(self.frames.positions, list(absent))) if absent else self.frames
+def _choose_stack(tree: Tree, within: str) -> str:
+    """The only dataset that can be the frames, or the only one with image keys or angles beside it."""
+    stacks = _stacks(tree, within)
+    unnamed = [path for path in stacks if not nexus.role_of_stack(path)]
+    likely = [path for path in unnamed if _can_be_a_scan(tree.file[path].shape)]
+    likely = [path for path in likely if tree.file[path].ndim == 3] or likely
+    marks = {path: _marks(nexus.Surroundings(tree, path)) for path in likely}
+    best = [path for path in likely if marks[path] == max(marks.values())]
+    lost = [path for path in tree.broken if is_within(path, within)]
+    lost_frames = [
+        path for path in lost if words(" ".join(path.split("/")[-2:])) & _FRAME_WORDS and _may_be_frames(path)
+    ]
+    if lost and (not best or (lost_frames and not any(marks[best[0]]))):
+        raise FileNotFoundError(tree.broken[(lost_frames or lost)[0]])
+    if len(best := best or unnamed or stacks) == 1:
+        return best[0]
+    advice = f" Name the projections with --entry: {listed(best, 20)}." if best else ""
+    raise ValueError(f"{tree.file.filename} has neither DXchange's exchange/data nor an NXtomo entry.{advice}")
 
 
-def add_references(recording: Recording, role: str, group: h5py.Group, name: str) -> None:
-    """Add a dataset of flats or darks (`role`) if it exists, or note why it cannot be reached."""
-    try:
-        dataset = find(group, name)
-        if dataset is None or not getattr(dataset, "size", 0):
-            return
-        stored = Stored(dataset)
-        frames, projections = stored.present(), recording.projections
-    except FileNotFoundError as error:
-        recording.lost_references[role] = str(error)
-        return
-    unfit = not stored.axes_known and len(frames.axes) == 3 and frames.shape[1:] != projections.shape[1:]
-    getattr(recording, role).append(
-        replace(frames, axes=SINOGRAM_ORDER) if unfit and projections.axes[0] == "y" else frames
-    )
-    recording.files += stored.files
+def _can_be_a_scan(shape: tuple[int, ...]) -> bool:
+    return max(shape[:-1]) >= MIN_VIEWS and shape[-1] >= MIN_COLUMNS
 
 
-class _Storage:
-    """Where a dataset's bytes lie: its files, its chunks, and the regions whose source file is gone."""
-
-    def __init__(self, dataset: h5py.Dataset, depth: int = 0) -> None:
-        home = Path(dataset.file.filename)
-        self.files = [home, *(Path(name) for name, _, _ in dataset.external or [] if Path(name).exists())]
-        self.chunks: tuple[int, ...] | None = dataset.chunks
-        self.gone: dict[str, list[list[np.ndarray]]] = {}
-        _check_filters(dataset)
-        if depth > _DEEPEST:
-            raise ValueError(f"{home}: the virtual dataset {dataset.name} refers to itself.")
-        if not dataset.is_virtual:
-            return
-        layout = dataset.id.get_create_plist()
-        for index in range(layout.get_virtual_count()):
-            name, inner = layout.get_virtual_filename(index), layout.get_virtual_dsetname(index)
-            if "%b" in name + inner:  # a pattern for a growing series: HDF5 ends the dataset at the first gap
-                self.files += home.parent.glob(Path(name).name.replace("%b", "*"))
-                continue
-            source = self._source(dataset, name, inner, depth)
-            if source is None:
-                region = _region(layout.get_virtual_vspace(index), dataset.shape)
-                self.gone.setdefault(inner if name == "." else name, []).append(region)
-                continue
-            self.files += source.files
-            if source.chunks:
-                self.chunks = ((1,) * dataset.ndim + source.chunks)[-dataset.ndim :]
-
-    @staticmethod
-    def _source(dataset: h5py.Dataset, name: str, inner: str, depth: int) -> "_Storage | None":
-        if name == ".":
-            path: Path | None = Path(dataset.file.filename)
-        else:
-            home, given = Path(dataset.file.filename).parent, Path(name)
-            prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(home)).split(os.pathsep)
-            relative = given.name if given.is_absolute() else name
-            folders: list[str | Path] = [
-                *filter(None, prefixes),
-                home,
-                ".",
-                Path(dataset.file.filename).resolve().parent,
-            ]
-            places = [given] * given.is_absolute() + [Path(folder, relative) for folder in folders]
-            path = next((place for place in places if place.is_file()), None)
-        if path is None:
-            return None
-        try:
-            with open_file(path) as file:
-                source = find(file, inner)
-                return _Storage(source, depth + 1) if isinstance(source, h5py.Dataset) else None
-        except OSError:
-            return None
+def _may_be_frames(path: str) -> bool:
+    """Not a detector's temperature, say."""
+    name = posixpath.basename(path)
+    return name == "data" or bool(words(name) & _FRAME_WORDS)
 
 
-def _region(space: h5py.h5s.SpaceID, shape: tuple[int, ...]) -> list[np.ndarray]:
-    """The indices along each axis that a selection touches."""
-    if space.get_select_type() == h5py.h5s.SEL_HYPERSLABS and space.is_regular_hyperslab():
-        region = []
-        for size, start, stride, count, block in zip(shape, *space.get_regular_hyperslab(), strict=True):
-            offsets = np.arange(min(size, MAX_VIEWS + 1) - start)
-            inside = offsets < min(block, size) if count == 1 else offsets % stride < block
-            region.append(start + offsets[inside & ((count == 1) | (offsets // stride < min(count, size)))])
-        return region
-    return [np.arange(low, min(high, MAX_VIEWS) + 1) for low, high in zip(*space.get_select_bounds(), strict=True)]
+def _marks(found: nexus.Surroundings) -> tuple[bool, bool]:
+    """Whether a dataset has image keys, and whether it has angles."""
+    has_angles = True
+    with suppress(OSError, ValueError):  # angles that are there and cannot be used
+        has_angles = found.angles({found.data.shape[0]}) is not None
+    return bool(found.key_paths()), has_angles
 
 
-def _check_filters(dataset: h5py.Dataset) -> None:
-    layout = dataset.id.get_create_plist()
-    for index in range(layout.get_nfilters()):
-        code, _, _, name = layout.get_filter(index)
-        if not h5py.h5z.filter_avail(code):
-            raise ValueError(
-                f"{dataset.file.filename}: {dataset.name} is compressed with HDF5 filter {code} "
-                f"({text(name).partition(';')[0] or 'unnamed'}), which is not installed. "
-                "This package's extra 'compression' adds the usual ones."
-            )
+FORMAT = Format(
+    "DXchange, NXtomo, other HDF5",
+    (".h5", ".hdf5", ".hdf", ".nx", ".nxs"),
+    recognises=lambda path, start: h5py.is_hdf5(path),
+    read=read,
+    has_entries=True,
+    writers=(dxchange.WRITER, nxtomo.WRITER),
+)

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from ..angles.tables import read_angle_file
+from ..format import Format, source_of
 from ..frames import Angles, BinaryArray, DamagedError, Recording
 from ..instrument import magnitude
+from ..series.files import FrameFiles, Layout, library, naming_damage
 from ..text import read_text
-from .base import Format, source_of
-from .frame_files import FrameFiles, Layout, library, naming_damage
-from .writing import Volume, array_writer
+from ..writing import Volume, array_writer
 
 _HEADER = 1024
 _ANGSTROM = 1e-10

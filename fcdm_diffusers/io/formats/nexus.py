@@ -6,18 +6,20 @@ from contextlib import suppress
 import h5py
 import numpy as np
 
+from ..angles.units import same_angles
 from ..frames import Angles, Recording, listed
+from ..hdf5 import nexus_instrument, storage
+from ..hdf5.tree import Tree, is_within, names_an_angle, names_only_a_role, role_of
 from ..limits import check_shape
 from ..origin import DARK, FLAT, INVALID, NEXUS, NXTOMO, PROJECTION, Layout, Origin
-from . import cil, hdf5, nxtomo_instrument
-from .hdf5_tree import Tree, is_within, names_an_angle, names_only_a_role, role_of
+from . import cil
 
 FRAMES = ("instrument/detector/data", "data/data")
 
 
 def is_nxtomo(group: h5py.Group) -> bool:
     with suppress(OSError, KeyError, RuntimeError):
-        definition = hdf5.text(hdf5.optional(group, "definition")) or hdf5.text(group.attrs.get("definition"))
+        definition = storage.text(storage.optional(group, "definition")) or storage.text(group.attrs.get("definition"))
         return definition.lower() == "nxtomo" or "instrument/detector/image_key" in group
     return False
 
@@ -27,8 +29,8 @@ class Surroundings:
 
     def __init__(self, tree: Tree, path: str, nxtomo: str | None = None) -> None:
         self.tree, self.is_nxtomo = tree, nxtomo is not None
-        self.data: h5py.Dataset = hdf5.find(tree.file, path)
-        self.stored = hdf5.Stored(self.data)
+        self.data: h5py.Dataset = storage.find(tree.file, path)
+        self.stored = storage.Stored(self.data)
         self.path, self.entry = path, nxtomo or self._entry_of(path)
         paths = [path, *(other for other in tree.paths_of(self.data) if is_within(other, self.entry))]
         standard = [posixpath.join(self.entry, name) for name in FRAMES] if nxtomo else []
@@ -37,7 +39,7 @@ class Surroundings:
     def _entry_of(self, path: str) -> str:
         """The innermost NXentry, or else the group at the top."""
         above = [name for name in self.tree.groups if is_within(path, name)]
-        kinds = {name: hdf5.text(self.tree.groups[name].attrs.get("NX_class")) for name in above}
+        kinds = {name: storage.text(self.tree.groups[name].attrs.get("NX_class")) for name in above}
         return ([name for name in above if kinds[name] in ("NXentry", "NXsubentry")] or above[:2])[-1]
 
     def key_paths(self) -> list[str]:
@@ -58,7 +60,7 @@ class Surroundings:
         count, paths = self.stored.frames.shape[0], self.key_paths()
         keys = np.full(count, PROJECTION)
         for path in paths:
-            found = hdf5.numbers(hdf5.find(self.tree.file, path))
+            found = storage.numbers(storage.find(self.tree.file, path))
             if len(found) != count:
                 raise ValueError(
                     f"{self.tree.file.filename} has {count} frames but {len(found)} values in {path}, "
@@ -72,9 +74,9 @@ class Surroundings:
         """NXtomo's own, or else the one list with any of these lengths that turns, the nearest to the frames first."""
         for name in ("sample/rotation_angle", "data/rotation_angle"):
             if self._exists(path := posixpath.join(self.entry, name)):
-                node = hdf5.find(self.tree.file, path)
+                node = storage.find(self.tree.file, path)
                 if isinstance(node, h5py.Dataset):
-                    return hdf5.angles(node)
+                    return storage.angles(node)
         return find_angles(self.tree, self.entry, self.homes, counts)
 
     def reference_paths(self) -> dict[str, str]:
@@ -93,7 +95,7 @@ class Surroundings:
 
     def _exists(self, path: str) -> bool:
         """A broken link exists, so that it is named and not passed over."""
-        home = hdf5.optional(self.tree.file, posixpath.dirname(path))
+        home = storage.optional(self.tree.file, posixpath.dirname(path))
         return isinstance(home, h5py.Group) and home.get(posixpath.basename(path), getlink=True) is not None
 
 
@@ -115,10 +117,10 @@ def find_angles(tree: Tree, entry: str, homes: list[str], counts: set[int] | Non
         if node.dtype.kind not in "iuf" or not node.shape or node.size != max(node.shape):
             continue
         named = any(names_an_angle(posixpath.basename(each)) for each in tree.paths_of(node))
-        labelled = hdf5.unit_of(node).lower().rstrip("s") in ("deg", "degree", "rad", "radian")
+        labelled = storage.unit_of(node).lower().rstrip("s") in ("deg", "degree", "rad", "radian")
         if (named or labelled) and (counts is None or node.size in counts):
             with suppress(OSError, ValueError):
-                angles = hdf5.angles(node)
+                angles = storage.angles(node)
                 if np.ptp(np.nan_to_num(angles.values)) > 1:
                     beside = any(posixpath.dirname(each) in homes for each in tree.paths_of(node))
                     found[path] = (beside, named), angles
@@ -137,18 +139,14 @@ def find_angles(tree: Tree, entry: str, homes: list[str], counts: set[int] | Non
     return first
 
 
-def same_angles(one: np.ndarray, other: np.ndarray) -> bool:
-    """As a motor's demand and readback are: within a fifth of a step."""
-    tolerance = 0.2 * np.ptp(np.nan_to_num(one)) / len(one)
-    return one.shape == other.shape and np.allclose(one, other, rtol=0, atol=tolerance, equal_nan=True)
-
-
 def read(found: Surroundings) -> Recording:
     """The projections may be none: a file can hold references alone."""
     frames, absent, file = found.stored.frames, found.stored.absent(), found.tree.file
     check_shape(frames.name, *frames.shape)
     keys = found.keys()
-    in_entry = any(hdf5.text(file[path].attrs.get("NX_class")) for path in [found.entry, *found.homes] if path in file)
+    in_entry = any(
+        storage.text(file[path].attrs.get("NX_class")) for path in [found.entry, *found.homes] if path in file
+    )
     kind = NXTOMO if found.is_nxtomo else NEXUS if in_entry or keys is not None else "HDF5"
     recording = Recording(kind, frames, found.stored.files, found.stored.axes_known or found.is_nxtomo, absent=absent)
     if keys is None:
@@ -158,7 +156,7 @@ def read(found: Surroundings) -> Recording:
     named = {} if role_of_stack(found.path) else found.reference_paths()
     apart = {path: role for path, role in named.items() if not getattr(recording, role)}
     for path, role in apart.items():
-        hdf5.add_references(recording, role, file, path)
+        storage.add_references(recording, role, file, path)
         recording.notes.append(f"The file's {role}, by their name: {path}.")
 
     among = np.ones(recording.projections.shape[0], bool) if keys is None else keys == PROJECTION
@@ -168,7 +166,7 @@ def read(found: Surroundings) -> Recording:
         recording.angle_place = f"{found.entry.strip('/')}/sample/rotation_angle"
     detector = next((home for home in found.homes if "/instrument/" in home), found.homes[0])
     entry = file[found.entry]
-    recording.instrument, notes = nxtomo_instrument.read(entry, posixpath.relpath(detector, found.entry), among)
+    recording.instrument, notes = nexus_instrument.read(entry, posixpath.relpath(detector, found.entry), among)
     recording.notes += notes
     if kind != "HDF5":
         references = [(file[path], role) for path, role in apart.items() if path not in found.tree.broken]

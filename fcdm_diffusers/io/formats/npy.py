@@ -14,11 +14,11 @@ from typing import IO, Self
 import numpy as np
 
 from ..fan import LENGTHS
+from ..format import Format
 from ..frames import SINOGRAM_ORDER, Angles, BinaryArray, DamagedError, Frames, Recording, listed, stack_of
 from ..limits import MAX_VIEWS, check_shape
 from ..pixels.values import LINE_INTEGRALS
-from .base import Format
-from .writing import FLOAT, Volume, array_writer
+from ..writing import FLOAT, Volume, array_writer
 
 _NAMES = {
     "data": ("sinogram", "sinograms", "sino", "projections", "projs", "proj", "data"),

@@ -7,16 +7,16 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from ..counts import References
+from ..hdf5 import nexus_instrument, storage
+from ..hdf5.inheritance import Inheritance
+from ..hdf5.per_frame import flat_times
+from ..hdf5.tree import MIRROR
+from ..hdf5.writing import Pixels, add_measured, add_record, hdf5_writer, nexus_group, reserve
 from ..instrument import Instrument
 from ..origin import DXCHANGE, NXTOMO, PROJECTION
 from ..pixels.values import LINE_INTEGRALS
-from . import hdf5, nxtomo_instrument
-from .hdf5_inheritance import Inheritance
-from .hdf5_tree import MIRROR
-from .hdf5_writing import Pixels, add_measured, add_record, hdf5_writer, nexus_group, reserve
-from .per_frame import flat_times
-from .references import References
-from .writing import Volume
+from ..writing import Volume
 
 _USUAL_ENTRY = "/entry0000"
 _MANTID_ENTRY = "tomo_entry"
@@ -33,12 +33,12 @@ def _lay_out(file: h5py.File, volume: Volume) -> Pixels:
     exceptions, instrument, present = {}, volume.instrument, Instrument()
     if layout:
         exceptions = Inheritance(volume, layout, references, entry["instrument/detector/data"]).copy()
-    if layout and in_place and hdf5.optional(layout.file[layout.entry], "instrument/detector") is not None:
+    if layout and in_place and storage.optional(layout.file[layout.entry], "instrument/detector") is not None:
         present = layout.instrument
     elif instrument.half_acquisition is None:  # nabu refuses a file that does not say
         instrument = replace(instrument, half_acquisition=_looks_like_half_acquisition(volume))
     _complete(entry, volume)
-    nxtomo_instrument.write_into(entry, instrument, present)
+    nexus_instrument.write_into(entry, instrument, present)
 
     results = nexus_group(entry, "fcdm", "NXcollection")
     if volume.has_std:
@@ -83,7 +83,7 @@ def _complete(entry: h5py.Group, volume: Volume) -> None:
     ]:
         if key not in node.attrs:
             node.attrs[key] = value
-    if hdf5.text(entry.file.attrs.get("default")) not in list(entry.file):
+    if storage.text(entry.file.attrs.get("default")) not in list(entry.file):
         entry.file.attrs["default"] = entry.name.split("/")[1] or _USUAL_ENTRY[1:]
 
 

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from ..format import Format, source_of
 from ..frames import DamagedError, Recording
 from ..instrument import metres_in
-from .base import Format, source_of
-from .frame_files import FrameFiles, Header, Layout, MissingLibraryError, naming_damage
-from .writing import FLOAT, Volume, array_writer
+from ..series.files import FrameFiles, Header, Layout, MissingLibraryError, naming_damage
+from ..writing import FLOAT, Volume, array_writer
 
 _STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _LARGEST_CLASSIC_TIFF = 2**32 - 2**25

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ..angles.units import same_angles
+from ..counts import References
 from ..origin import FLAT, PROJECTION, Layout
-from .hdf5_tree import words
-from .nexus import same_angles
-from .references import References
-from .writing import Volume
+from ..writing import Volume
+from .tree import words
 
 _COUNTER_WORDS = {"id", "ids", "uid", "number", "num", "counter", "index", "sequence"}
 

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import h5py
 
-from . import hdf5
+from . import storage
 
 Node: TypeAlias = h5py.Group | h5py.Dataset
 
@@ -107,7 +107,7 @@ def identity(node: Node) -> tuple[str, int]:
 def values_of(dataset: h5py.Dataset) -> Any:
     """All of a dataset, unless that would be references into its file or a virtual dataset's fill value."""
     _check_no_references(dataset.dtype)
-    hdf5.check_whole(dataset)
+    storage.check_whole(dataset)
     return dataset[()]
 
 

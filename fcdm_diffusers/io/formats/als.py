@@ -10,10 +10,10 @@ import h5py
 import numpy as np
 
 from ..frames import PROJECTION_ORDER, SINOGRAM_ORDER, Angles, Frames, Recording, listed
+from ..hdf5 import storage
+from ..hdf5.tree import Tree, names_an_angle, role_of
 from ..instrument import Instrument, magnitude
 from ..limits import MIN_VIEWS, check_shape
-from . import hdf5
-from .hdf5_tree import Tree, names_an_angle, role_of
 from .nexus import find_angles
 
 _NUMBERED = re.compile(r"(.*?)(\d+)(\D*)")
@@ -40,7 +40,7 @@ class _Datasets:
 
 def frames_in(group: h5py.Group) -> dict[str, h5py.Dataset]:
     """The datasets that hold one image, if at least a scan's worth of them are numbered."""
-    nodes = {name: hdf5.optional(group, name) for name in group if isinstance(name, str)}
+    nodes = {name: storage.optional(group, name) for name in group if isinstance(name, str)}
     images = {name: node for name, node in nodes.items() if isinstance(node, h5py.Dataset) and _is_image(node)}
     return images if sum(bool(_NUMBERED.fullmatch(name)) for name in images) >= MIN_VIEWS else {}
 
@@ -79,15 +79,15 @@ def read(tree: Tree, path: str, prefix: str = "") -> Recording:
     if of_rows and None in names:
         raise ValueError(f"{place} lacks the sinogram of row {numbers[names.index(None)]}.")
     frames = _stack(place, group, names, like, SINOGRAM_ORDER if of_rows else PROJECTION_ORDER)
-    files = [file for node in images.values() for file in hdf5.Stored(node).files]
+    files = [file for node in images.values() for file in storage.Stored(node).files]
     recording = Recording("HDF5, one dataset a frame", frames, list(dict.fromkeys(files)))
     recording.absent = {view: "no dataset" for view, name in enumerate(names) if name is None}
     for role in ("flats", "darks"):
         if own := [name for name in images if roles[name] == role]:
             getattr(recording, role).append(_stack(place, group, [*own], images[own[0]]))
         for name in (name for name in group if name not in images and role_of(str(name)) == role):
-            if getattr(hdf5.optional(group, name), "ndim", 0) == 3:
-                hdf5.add_references(recording, role, group, name)
+            if getattr(storage.optional(group, name), "ndim", 0) == 3:
+                storage.add_references(recording, role, group, name)
     if strays := sorted({name for name in images if not roles[name] and name.startswith(prefix)} - set(names)):
         recording.warnings.append(f"Left out, as they do not fit the series in {place}: {listed(strays)}.")
     recording.read_angles = lambda: _angles(tree, path, names, frames.shape[0])
@@ -138,5 +138,5 @@ def _angles(tree: Tree, path: str, names: list[str | None], count: int) -> Angle
 def _attribute(node: h5py.Group | h5py.Dataset, name: str) -> float | None:
     """The ALS writes numbers as text."""
     with suppress(KeyError, TypeError, ValueError, IndexError):
-        return float(hdf5.text(node.attrs[name]) or np.ravel(node.attrs[name])[0])
+        return float(storage.text(node.attrs[name]) or np.ravel(node.attrs[name])[0])
     return None

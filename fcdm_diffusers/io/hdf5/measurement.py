@@ -4,8 +4,8 @@ import h5py
 import numpy as np
 
 from ..instrument import Instrument
-from . import hdf5
-from .hdf5_quantities import Quantities, write
+from . import storage
+from .quantities import Quantities, write
 
 _AT = "measurement/instrument"
 _OBJECTIVE = f"{_AT}/detection_system/objective"
@@ -28,7 +28,7 @@ def read(root: h5py.Group, among: np.ndarray) -> tuple[Instrument, list[str]]:
     """The instrument, and notes. `among` marks the projections among all frames."""
     found = Quantities(root)
     pixel, at_sample = found.length(_pixel_unit, *_PIXEL), found.length(_pixel_unit, *_AT_SAMPLE)
-    magnification = hdf5.setting(root, f"{_OBJECTIVE}/magnification", f"{_AT}/objective/magnification")
+    magnification = storage.setting(root, f"{_OBJECTIVE}/magnification", f"{_AT}/objective/magnification")
     if pixel and not at_sample and magnification and magnification > 0:
         at_sample = pixel / magnification
     kind = found.text("process/acquisition/scan_type")
@@ -48,8 +48,8 @@ def read(root: h5py.Group, among: np.ndarray) -> tuple[Instrument, list[str]]:
 
 def _has_unit(root: h5py.Group) -> bool:
     """A bare 50 may be a synchrotron's metres or a cabinet's millimetres, and would decide the beam's shape."""
-    node = hdf5.optional(root, _SOURCE)
-    return node is not None and bool(hdf5.unit_of(node))
+    node = storage.optional(root, _SOURCE)
+    return node is not None and bool(storage.unit_of(node))
 
 
 def _pixel_unit(value: float) -> str:

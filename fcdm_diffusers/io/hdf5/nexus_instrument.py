@@ -4,9 +4,9 @@ import h5py
 import numpy as np
 
 from ..instrument import Instrument
-from . import hdf5
-from .hdf5_quantities import Quantities, write
-from .hdf5_writing import nexus_group
+from . import storage
+from .quantities import Quantities, write
+from .writing import nexus_group
 
 _DETECTOR = "instrument/detector"
 _ENERGY = "instrument/beam/incident_energy"
@@ -63,7 +63,7 @@ def _version(entry: h5py.Group) -> float | None:
 
 def _vertical_axis(entry: h5py.Group) -> str | None:
     """NeXus has y upwards, and the ESRF had z until version 2. None if the file does not say."""
-    if system := hdf5.text(entry.attrs.get("NeXus_Coordinate_System")):
+    if system := storage.text(entry.attrs.get("NeXus_Coordinate_System")):
         return "z" if system.lower() == "esrf" else "y"
     version = _version(entry)
     return None if version is None else "z" if version < 2 else "y"
@@ -71,16 +71,16 @@ def _vertical_axis(entry: h5py.Group) -> str | None:
 
 def _flips(found: Quantities, detector: str, vertical: str) -> tuple[bool | None, bool | None]:
     """A flip is a half turn of the detector: about the vertical for left and right, else about the horizontal."""
-    group = hdf5.optional(found.root, f"{detector}/transformations")
+    group = storage.optional(found.root, f"{detector}/transformations")
     if not isinstance(group, h5py.Group):
         return found.flag(f"{detector}/x_flipped"), found.flag(f"{detector}/y_flipped")
     turns = np.zeros(3, int)
     for name in group:
-        node, angle = hdf5.optional(group, name), hdf5.setting(group, name)
-        if node is None or angle is None or hdf5.text(node.attrs.get("transformation_type")) != "rotation":
+        node, angle = storage.optional(group, name), storage.setting(group, name)
+        if node is None or angle is None or storage.text(node.attrs.get("transformation_type")) != "rotation":
             continue
         vector = np.ravel(node.attrs.get("vector", []))
-        degrees = np.rad2deg(angle) if hdf5.unit_of(node).startswith("rad") else angle
+        degrees = np.rad2deg(angle) if storage.unit_of(node).startswith("rad") else angle
         if vector.shape == (3,) and vector.dtype.kind in "iuf" and abs(degrees % 360 - 180) < 0.01:
             turns += np.abs(vector) > 0.999
     up, across, beam = turns[[1, 0, 2] if vertical == "y" else [2, 1, 0]]

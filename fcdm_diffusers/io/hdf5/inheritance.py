@@ -8,16 +8,16 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..counts import References
 from ..frames import listed
 from ..origin import DARK, DXCHANGE, FLAT, NXTOMO, PROJECTION, Layout
 from ..pixels.values import LINE_INTEGRALS
 from ..scan import ScanWarning
-from . import cil, hdf5
-from .hdf5_copy import Node, TreeCopy, identity, values_of
-from .hdf5_tree import MIRROR, is_within
+from ..writing import FLOAT, Volume
+from . import storage
+from .copying import Node, TreeCopy, identity, values_of
 from .per_frame import PerFrame
-from .references import References
-from .writing import FLOAT, Volume
+from .tree import CIL_AXES, MIRROR, is_within
 
 LOCATIONS = {PROJECTION: "/exchange/data", FLAT: "/exchange/data_white", DARK: "/exchange/data_dark"}
 
@@ -72,18 +72,18 @@ class Inheritance:
             while not is_within(layout.entry, posixpath.dirname(path)):
                 path = posixpath.dirname(path)
             paths.append(path)
-        if hdf5.optional(entry, "fcdm/record", "/process/fcdm/record") is not None:
+        if storage.optional(entry, "fcdm/record", "/process/fcdm/record") is not None:
             paths += [posixpath.join(layout.entry, name) for name in _OURS]
         if layout.kind == DXCHANGE and not self._references.series:
             paths += [f"{layout.entry}/{name}_{role}" for name in ("data", "theta") for role in ("white", "dark")]
-        mirrors = [hdf5.optional(file, path) for path in ("entry0000", f"{layout.entry}/tomo_entry")]
-        nodes = [*(hdf5.optional(file, path) for path in paths), *(m for m in mirrors if m and MIRROR in m.attrs)]
+        mirrors = [storage.optional(file, path) for path in ("entry0000", f"{layout.entry}/tomo_entry")]
+        nodes = [*(storage.optional(file, path) for path in paths), *(m for m in mirrors if m and MIRROR in m.attrs)]
         unused = [node for node, _ in layout.references if not self._references.series]
         return [node for node in nodes if node is not None] + unused
 
     def _part_of(self, node: h5py.Dataset) -> int | None:
         """The key of the frames that a dataset holds, if they lie apart from the others in the input."""
-        return _PARTS.get(self._parts.get(identity(node)) or hdf5.text(node.attrs.get(MIRROR)))
+        return _PARTS.get(self._parts.get(identity(node)) or storage.text(node.attrs.get(MIRROR)))
 
     def _is_bulk(self, node: h5py.Dataset) -> bool:
         """Large, or another stack of the detector's images. A map of the detector is never too large."""
@@ -126,7 +126,7 @@ class Inheritance:
         """Write a single number anew if it describes the frames and has changed, and return whether it has."""
         word = name.removeprefix("rotation_")
         of_rotation = word in _OF_ROTATION and group.name.endswith("/rotation")
-        if not (of_rotation or name in self._settings) or (old := hdf5.setting(node.parent, node.name)) is None:
+        if not (of_rotation or name in self._settings) or (old := storage.setting(node.parent, node.name)) is None:
             return False
         new = self._rotation(word, old) if of_rotation else self._settings[name]
         if new == old or (name in _HEIGHTS and old != self._scan.rows):
@@ -164,6 +164,6 @@ class Inheritance:
             done += len(run)
         attributes: dict[str, Any] = {MIRROR: next(role for role, its in _PARTS.items() if its == key)}
         if "dim0" in node.attrs:
-            attributes |= {f"dim{axis}": label for axis, label in enumerate(cil.AXES)}
+            attributes |= {f"dim{axis}": label for axis, label in enumerate(CIL_AXES)}
             attributes["num_pixels_v"] = self._data.shape[1]
         group.create_virtual_dataset(name, layout).attrs.update(attributes)

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from ..frames import BinaryArray
-from ..instrument import Instrument
-from ..origin import Origin
-from ..pixels.values import COUNTS
-from ..record import FORMAT_VERSION, PROGRAM
-from ..scan import Scan, ScanWarning
+from .frames import BinaryArray
+from .instrument import Instrument
+from .origin import Origin
+from .pixels.values import COUNTS
+from .record import FORMAT_VERSION, PROGRAM
+from .scan import Scan, ScanWarning
 
 FLOAT = np.dtype("<f4")
 

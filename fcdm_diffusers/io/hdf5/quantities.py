@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from ..instrument import kev_in, magnitude, metres_in
-from . import hdf5
+from . import storage
 
 Usual = str | Callable[[float], str]  # the unit of a number without one, or the rule that gives it
 
@@ -35,21 +35,21 @@ class Quantities:
 
     def text(self, *names: str) -> str | None:
         with suppress(OSError):
-            return hdf5.text(hdf5.optional(self.root, *names)) or None
+            return storage.text(storage.optional(self.root, *names)) or None
         return None
 
     def flag(self, name: str) -> bool | None:
-        node = hdf5.optional(self.root, name)
+        node = storage.optional(self.root, name)
         if not isinstance(node, h5py.Dataset) or node.size != 1:
             return None
-        word = hdf5.text(node).lower() or str(np.ravel(node[()])[0].astype(float) != 0).lower()
+        word = storage.text(node).lower() or str(np.ravel(node[()])[0].astype(float) != 0).lower()
         return {"true": True, "1": True, "false": False, "0": False}.get(word)
 
     def positions(self, name: str, among: np.ndarray) -> tuple[float, ...] | None:
         """A stage's position in metres for each projection. `among` marks those among all frames."""
         with suppress(OSError, ValueError):
-            if (node := hdf5.optional(self.root, name)) is not None:
-                values, unit = hdf5.numbers(node), metres_in(hdf5.unit_of(node) or "mm")
+            if (node := storage.optional(self.root, name)) is not None:
+                values, unit = storage.numbers(node), metres_in(storage.unit_of(node) or "mm")
                 values = values[among] if len(values) == len(among) else values
                 if unit and len(values) == among.sum() and np.isfinite(values).all():
                     return tuple((values * unit).tolist())
@@ -57,9 +57,9 @@ class Quantities:
 
     def _first(self, names: tuple[str, ...], usual: Usual, size_of: Callable[[str], float | None]) -> float | None:
         for name in names:
-            if (value := magnitude(hdf5.setting(self.root, name))) is None:
+            if (value := magnitude(storage.setting(self.root, name))) is None:
                 continue
-            if not (unit := hdf5.unit_of(self.root[name])):
+            if not (unit := storage.unit_of(self.root[name])):
                 unit = usual if isinstance(usual, str) else usual(value)
                 self._assumed.append(f"{name} as {value:g} {unit}")
             if size := size_of(unit):

@@ -15,7 +15,7 @@ from ..limits import MIN_VIEWS, check_shape
 from ..pixels import unmarked
 from ..pixels.values import as_float, is_wrapped
 from . import names
-from .frame_files import FrameFiles, Layout, Pages
+from .files import FrameFiles, Layout, Pages
 from .numbering import in_sequence, stem_of
 
 _AXIS_NAMES = {"T": "time points", "C": "channels", "Z": "slices"}

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from ..frames import Recording
-from .frame_files import FrameFiles
-from .series import Series
+from .frames import Recording
+from .series.files import FrameFiles
+from .series.reading import Series
 from .writing import Volume, Writer
 
 

@@ -6,8 +6,9 @@ from collections import defaultdict
 
 import h5py
 
-from . import hdf5
+from . import storage
 
+CIL_AXES = {"angle": "theta", "vertical": "y", "horizontal": "x"}  # its labels, and ours
 MIRROR = "mirror_of"  # the attribute of a group or dataset of ours that only repeats another under a second path
 
 _LEVELS = 5
@@ -36,7 +37,7 @@ class Tree:
         for name in (name for name in group if isinstance(name, str)):
             path = posixpath.join(parent, name)
             try:
-                node = hdf5.find(group, name)
+                node = storage.find(group, name)
             except OSError as error:
                 self.broken[path] = str(error)
                 continue

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from ..angles.tables import read_angle_file
+from ..format import Format
+from ..formats import tiff
 from ..frames import Angles, Recording, listed
 from ..instrument import Instrument, magnitude
+from ..series.reading import Series
 from ..text import Settings
-from . import tiff
-from .base import Format
-from .series import Series
 
 _SUFFIXES = (".xtekct", ".xtekhelixct", ".log")
 _LARGEST_FILE = 2**20

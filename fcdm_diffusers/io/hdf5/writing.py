@@ -11,10 +11,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..counts import References
 from ..frames import BinaryArray
 from ..record import FORMAT_VERSION
-from .references import References
-from .writing import FLOAT, Volume, Writer, open_arrays
+from ..writing import FLOAT, Volume, Writer, open_arrays
 
 
 class PatientFile(io.FileIO):

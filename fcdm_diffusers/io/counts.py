@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from ..frames import DamagedError, Frames
-from ..origin import DARK, FLAT, PROJECTION
-from ..pixels.values import COUNTS, LINE_INTEGRALS, as_float
-from ..scan import Scan
+from .frames import DamagedError, Frames
+from .origin import DARK, FLAT, PROJECTION
+from .pixels.values import COUNTS, LINE_INTEGRALS, as_float
+from .scan import Scan
 from .writing import Volume
 
 LEAST_FLATS = 3  # tomocupy splits them in two and gets NaN from fewer

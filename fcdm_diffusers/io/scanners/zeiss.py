@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from ..format import Format
 from ..frames import Angles, DamagedError, Frames, Recording
 from ..instrument import Instrument, magnitude
 from ..limits import check_shape
-from .base import Format
-from .frame_files import library, naming_damage
+from ..series.files import library, naming_damage
 
 _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
 _FRAMES_A_FOLDER = 100

@@ -1,0 +1,1 @@
+"""Laboratory scanners, one module a maker."""
