@@ -13,7 +13,19 @@ from fcdm_diffusers.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted((ROOT / "model_cards").glob("*.md"))]
 PACKAGE = ROOT / "fcdm_diffusers"
-LAYERS = ["physics", "models", "schedulers", "pipelines", "io", "evaluation", "volumes", "data", "training", "cli"]
+LAYERS = [
+    "options",
+    "physics",
+    "models",
+    "schedulers",
+    "pipelines",
+    "io",
+    "evaluation",
+    "volumes",
+    "data",
+    "training",
+    "cli",
+]
 
 
 def blocks(page, language):
