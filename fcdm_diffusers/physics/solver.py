@@ -104,6 +104,10 @@ class Estimate:
     step: Tensor
     """The last change of `image`."""
 
+    @property
+    def grid(self) -> Grid:
+        return self.frame.grid
+
     def advanced(self, step: Tensor) -> "Estimate":
         step = step * self.frame.grid.disc
         return replace(self, image=self.image + step, step=step)
@@ -116,6 +120,12 @@ class Estimate:
     @cached_property
     def stripes(self) -> Stripes:
         return find_stripes(self.misfit)
+
+    @property
+    def rings(self) -> Tensor:
+        """What the narrow stripes would put into the slice."""
+        narrow = self.stripes.narrow
+        return self.frame.invert(narrow.expand_as(self.views)) if narrow.any() else torch.zeros_like(self.image)
 
     @cached_property
     def lack(self) -> Tensor:
