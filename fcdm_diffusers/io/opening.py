@@ -6,71 +6,30 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ..options.declaring import takes
+from ..options.reading import Reading, References
 from . import formats, selection, turns
 from .angles.headers import from_headers
 from .angles.units import ANGLE_ADVICE, counter_warnings, in_radians
 from .axes import settle_axes
 from .fan import LENGTHS, settle_fan
-from .frames import Angles, Frames, Recording, listed
+from .frames import Angles, Frames, Recording
 from .limits import MIN_COLUMNS, MIN_VIEWS, check_shape
 from .pixels.inspection import inspect_frames
 from .pixels.screening import read_sample
-from .pixels.values import KINDS
 from .scan import Scan, ScanWarning
 
-_Path = str | os.PathLike[str]
-_References = _Path | Sequence[_Path] | float | None
 
-
-def open_scan(
-    path: _Path,
-    *,
-    entry: str | None = None,
-    axes: str | None = None,
-    flats: _References = None,
-    darks: _References = None,
-    angles: _Path | None = None,
-    angle_column: str | None = None,
-    angle_range: Sequence[float] | None = None,
-    endpoint: bool = False,
-    angle_units: str | None = None,
-    values: str | None = None,
-    center: float | None = None,
-    keep_odd_frames: bool = False,
-    source_distance: float | None = None,
-    detector_distance: float | None = None,
-    pixel_size: float | None = None,
-    parallel: bool = False,
-    angle_key: str | None = None,
-    frames: str | slice | tuple[int | None, int | None] | None = None,
-    assume_still: bool = False,
-) -> Scan:
+@takes(Reading)
+def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
     """Open a scan in any known format, reading only a few rows of it.
 
     Args:
         path: A file, a folder of frames, a pattern such as "scan/proj_*.tif", or "FILE::DATASET".
-        entry: The scan within an HDF5 or .npz file that holds several.
-        axes: The order of the stored axes, such as "y:theta:x".
-        flats: Files, folders, patterns or datasets of flats, or one number for them, in the place of the scan's own.
-        darks: The same for darks.
-        angles: A text, .npy or HDF5 file of angles or "FILE::DATASET", in the place of the scan's own.
-        angle_column: The heading, or number from 1, of the angles' column in that file.
-        angle_range: (start, stop) in degrees of evenly spaced views, in the place of the scan's own angles.
-        endpoint: Whether the last view lies at `stop`.
-        angle_units: "degrees" or "radians", whatever the angles' label and span suggest.
-        values: "counts", "transmission" or "line-integrals", whatever the pixels suggest.
-        center: The axis as a column index.
-        keep_odd_frames: Keep frames that look blocked, overexposed, partly blank or empty.
-        source_distance: From the source of a fan beam to the axis, in the place of the file's.
-        detector_distance: From the source to the detector.
-        pixel_size: A column's width at the detector. The three share one unit: millimetres, if the file gives any.
-        parallel: Take the beam as parallel, whatever the file says.
-        angle_key: The key of the angle in the headers of a folder's files, where its name does not tell.
-        frames: Only these projections, counted from 0, as "A:B", a pair or a slice: one turn of several.
-        assume_still: Merge all turns and time points, though the sample seems to change or the stage to climb.
 
     Warns:
         ScanWarning: For each of `Scan.warnings`.
@@ -79,54 +38,56 @@ def open_scan(
         ValueError: The scan is ambiguous or beyond the limits. The message names the option that settles it.
         OSError: A file is missing or damaged.
     """
-    _check_options(angles, angle_column, angle_key, angle_range, endpoint, angle_units, values)
+    how = Reading.among(options)
     name, (path, inner) = str(path), formats.split_place(path)
-    if inner is not None and entry is not None:
+    if inner is not None and how.entry is not None:
         raise ValueError(f"Give {path}::DATASET or --entry, not both.")
-    arc = None if angle_range is None else (angle_range[0], angle_range[1], endpoint)
+    arc = None if how.angle_range is None else (how.angle_range[0], how.angle_range[1], how.endpoint)
     with ExitStack() as stack:
-        recording = _read(path, stack, inner or entry, {"flats": flats, "darks": darks})
-        found = None if arc else _read_angles(name, recording, angles, angle_column, angle_key)
-        axes_in_doubt = settle_axes(name, recording, axes, found) and not recording.flats
+        recording = _read(path, stack, inner or how.entry, {"flats": how.flats, "darks": how.darks})
+        found = None if arc else _read_angles(name, recording, how.angles, how.angle_column, how.angle_key)
+        axes_in_doubt = settle_axes(name, recording, how.axes, found) and not recording.flats
         check_shape(name, *recording.projections.shape)
-        if frames is not None:
-            found = _narrow(recording, found, selection.parse_frames(frames, recording.projections.shape[0]))
-        elif recording.time_points and not assume_still:
+        if how.frames is not None:
+            found = _narrow(recording, found, selection.parse_frames(how.frames, recording.projections.shape[0]))
+        elif recording.time_points and not how.assume_still:
             raise ValueError(recording.time_points)
         _check_size(name, *recording.projections.shape)
         _, rows, columns = recording.projections.shape
-        center = recording.center if center is None else center
+        center = recording.center if how.center is None else how.center
         if center is not None and not 0 <= center <= columns - 1:
             raise ValueError(f"The axis at {center:g} is off the detector: --center takes 0 to {columns - 1}.")
-        lengths = dict(zip(LENGTHS, (source_distance, detector_distance, pixel_size), strict=True))
-        fan = settle_fan(name, recording, {key: size for key, size in lengths.items() if size is not None}, parallel)
-        if not assume_still:
+        lengths = {key: getattr(how, key) for key in LENGTHS}
+        fan = settle_fan(
+            name, recording, {key: size for key, size in lengths.items() if size is not None}, how.parallel
+        )
+        if not how.assume_still:
             turns.check_height(name, recording.instrument)
         if found is None and arc is None:  # before the frames are read, which takes a while
             selection.settle_angles(name, recording, found, arc)
 
         sample = read_sample(recording.projections, recording.absent)
         fitting = selection.angles_if_they_fit(recording, found)
-        if not keep_odd_frames and (fitting is None or not recording.flats):
-            keep = selection.take_out_references(recording, sample, values)
+        if not how.keep_odd_frames and (fitting is None or not recording.flats):
+            keep = selection.take_out_references(recording, sample, how.values)
             sample = sample.pick(keep)
             found = found if found is None or fitting is None else replace(found, values=fitting[keep])
         found, written = selection.settle_angles(name, recording, found, arc)
-        planned, angle_note = in_radians(name, written, found, "degrees" if arc else angle_units)
-        recording.warnings += [] if arc or angle_units else counter_warnings(written, found)
+        planned, angle_note = in_radians(name, written, found, "degrees" if arc else how.angle_units)
+        recording.warnings += [] if arc or how.angle_units else counter_warnings(written, found)
         no_angle = dict.fromkeys(np.flatnonzero(np.isnan(planned)).tolist(), "no angle")
         recording.absent = no_angle | recording.absent
 
-        inspection = inspect_frames(name, recording, sample, values, keep_odd_frames, axes_in_doubt)
+        inspection = inspect_frames(name, recording, sample, how.values, how.keep_odd_frames, axes_in_doubt)
         usable, count = inspection.usable, len(planned)
         recording.warnings += selection.unusable_ends(recording, usable) if arc else []
-        if not assume_still:
-            numbers = np.arange(count) if frames is None else recording.projections.positions
+        if not how.assume_still:
+            numbers = np.arange(count) if how.frames is None else recording.projections.positions
             recording.warnings += turns.check_turns(name, planned[usable], numbers[usable], inspection.coarse)
         shape = f"{count} views × {rows} rows × {columns} columns of {recording.projections.array.dtype.name}"
         notes = [f"{name}: {recording.format}, {shape}.", *recording.notes, angle_note, *inspection.notes]
         for warning in recording.warnings:
-            warnings.warn(warning, ScanWarning, stacklevel=2)
+            warnings.warn(warning, ScanWarning, stacklevel=3)
         return Scan(
             path=path,
             angles=planned[inspection.usable],
@@ -146,30 +107,6 @@ def open_scan(
         )
 
 
-def _check_options(
-    angles: _Path | None,
-    column: str | None,
-    key: str | None,
-    arc: Sequence[float] | None,
-    endpoint: bool,
-    units: str | None,
-    values: str | None,
-) -> None:
-    for wrong, message in [
-        (angles is not None and arc is not None, "Give --angles or --angle-range, not both."),
-        (column is not None and angles is None, "--angle-column goes with --angles FILE."),
-        (key is not None and not (angles is None and arc is None), "--angle-key takes the place of other angles."),
-        (endpoint and arc is None, "--endpoint goes with --angle-range START STOP."),
-        (arc is not None and len(arc) != 2, f"--angle-range takes a start and a stop, not {arc}."),
-        (arc is not None and units not in (None, "degrees"), "--angle-range is in degrees: leave out --angle-units."),
-        (values not in (None, *KINDS), f"--values takes {listed(KINDS)}, not {values!r}."),
-    ]:
-        if wrong:
-            raise ValueError(message)
-    if arc is not None and 3.1 < abs(arc[1] - arc[0]) < 6.3:
-        raise ValueError(f"--angle-range {arc[0]:g} {arc[1]:g} looks like radians. Give it in degrees.")
-
-
 def _check_size(name: str, count: int, rows: int, columns: int) -> None:
     if count < MIN_VIEWS or columns < MIN_COLUMNS:
         raise ValueError(
@@ -178,7 +115,7 @@ def _check_size(name: str, count: int, rows: int, columns: int) -> None:
         )
 
 
-def _read(path: Path, stack: ExitStack, entry: str | None, references: dict[str, _References]) -> Recording:
+def _read(path: Path, stack: ExitStack, entry: str | None, references: dict[str, References]) -> Recording:
     given: dict[str, list[Frames] | float] = {}
     files: list[Path] = []
     for role, places in references.items():
@@ -213,7 +150,7 @@ def _as_level(place: object, role: str) -> float | None:
 
 
 def _read_angles(
-    name: str, recording: Recording, place: _Path | None, column: str | None, key: str | None
+    name: str, recording: Recording, place: str | os.PathLike[str] | None, column: str | None, key: str | None
 ) -> Angles | None:
     if place is not None:
         recording.files.append(formats.split_place(place)[0])

@@ -1,0 +1,87 @@
+"""How a scan is read: the options of `open_scan`."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .declaring import Declared, Group, number, one_of, option
+
+_Path = str | os.PathLike[str]
+References = _Path | Sequence[_Path] | float | None
+Span = str | slice | tuple[int | None, int | None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading(Declared):
+    center: float | None = option(
+        None, "the rotation axis as a column index (default: found)", type=float, metavar="COLUMN", group=Group.COMMON
+    )
+
+    source_distance: float | None = option(
+        None, "from the source to the axis", type=float, metavar="MM", group=Group.GEOMETRY
+    )
+    detector_distance: float | None = option(
+        None, "from the source to the detector", type=float, metavar="MM", group=Group.GEOMETRY
+    )
+    pixel_size: float | None = option(
+        None,
+        "a column's width at the detector; alone, a parallel beam's",
+        type=float,
+        metavar="MM",
+        group=Group.GEOMETRY,
+    )
+    parallel: bool = option(False, "take the beam as parallel, whatever the file says", group=Group.GEOMETRY)
+
+    angles: _Path | None = option(
+        None, "a list, table or FILE::DATASET with one angle for each projection", metavar="FILE", group=Group.ANGLES
+    )
+    angle_range: Sequence[float] | None = option(
+        None,
+        "evenly spaced angles in degrees, STOP excluded",
+        number("degrees"),
+        nargs=2,
+        metavar=("START", "STOP"),
+        group=Group.ANGLES,
+    )
+    endpoint: bool = option(False, "the last projection lies at STOP", group=Group.ANGLES)
+    angle_column: str | None = option(
+        None, "the heading, or number from 1, of the angles in their table", metavar="COLUMN", group=Group.ANGLES
+    )
+    angle_key: str | None = option(
+        None, "the key or motor of the angle in the headers of a folder's files", metavar="KEY", group=Group.ANGLES
+    )
+    angle_units: str | None = option(
+        None, "default: by the angles' label and span", one_of("degrees", "radians"), group=Group.ANGLES
+    )
+
+    entry: str | None = option(None, "the scan within an HDF5 or .npz file that holds several", metavar="NAME")
+    axes: str | None = option(
+        None, "the order of the stored axes, such as y:theta:x for a stack of sinograms", metavar="ORDER"
+    )
+    flats: References = option(
+        None, "files, folders, quoted patterns or FILE::DATASET of flats, or their level", nargs="+", metavar="PATH"
+    )
+    darks: References = option(None, "the same for darks", nargs="+", metavar="PATH")
+    values: str | None = option(
+        None,
+        "default: counts if there are flats, otherwise by the pixels",
+        one_of("counts", "transmission", "line-integrals"),
+    )
+    frames: Span | None = option(None, "only projections A to B - 1, such as one turn of several", metavar="A:B")
+    keep_odd_frames: bool = option(False, "keep frames that look blocked, overexposed, partly blank or empty")
+    assume_still: bool = option(False, "merge turns and time points, though they differ or the stage climbs")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arc, listed = self.angle_range, self.angles is not None
+        for wrong, message in [
+            (listed and arc, "Give --angles or --angle-range, not both."),
+            (self.angle_column is not None and not listed, "--angle-column goes with --angles FILE."),
+            (self.angle_key is not None and (listed or arc), "--angle-key takes the place of other angles."),
+            (self.endpoint and not arc, "--endpoint goes with --angle-range START STOP."),
+            (arc and self.angle_units == "radians", "--angle-range is in degrees: leave out --angle-units."),
+        ]:
+            if wrong:
+                raise ValueError(message)
+        if arc and 3.1 < abs(arc[1] - arc[0]) < 6.3:
+            raise ValueError(f"--angle-range {arc[0]:g} {arc[1]:g} looks like radians. Give it in degrees.")
