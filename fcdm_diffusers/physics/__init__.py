@@ -1,12 +1,23 @@
 """Beams, projectors, FBP, the axis and total variation. Knows no networks and no files."""
 
 from .axis import find_center
-from .beams import FanBeam
+from .beams import ConeBeam, FanBeam
 from .operators import fbp
 from .operators import projector_named as projector_named
 from .projectors.base import Projector
+from .projectors.cone import ConeProjector
 from .projectors.fan import FanProjector
 from .projectors.parallel import NufftProjector
 from .projectors.torch_radon import TorchRadonProjector
 
-__all__ = ["FanBeam", "FanProjector", "NufftProjector", "Projector", "TorchRadonProjector", "fbp", "find_center"]
+__all__ = [
+    "ConeBeam",
+    "ConeProjector",
+    "FanBeam",
+    "FanProjector",
+    "NufftProjector",
+    "Projector",
+    "TorchRadonProjector",
+    "fbp",
+    "find_center",
+]

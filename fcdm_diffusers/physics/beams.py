@@ -1,10 +1,10 @@
-"""The geometry of a fan beam. A parallel beam needs no description, and is `None` wherever a beam is asked for."""
+"""Fan and cone beams. A parallel beam needs no description, and is `None` wherever a beam is asked for."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,12 +26,15 @@ class FanBeam:
         pixel_size: a column's width at the detector.
         sense: +1 or −1, by the way that the scanner turns. The pipeline finds it if it is `None`; a projector
             then takes +1.
+        source_column: the column that faces the source squarely, if the table was moved sideways; by default the
+            axis' column. γ is then still counted from the ray through the axis.
     """
 
     source_distance: float
     detector_distance: float
     pixel_size: float
     sense: int | None = None
+    source_column: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("source_distance", "detector_distance", "pixel_size"):
@@ -46,9 +49,16 @@ class FanBeam:
             )
         if self.sense not in (None, 1, -1):
             raise ValueError(f"sense must be 1, -1 or None, got {self.sense!r}.")
+        self._check_index("source_column")
+
+    def _check_index(self, name: str) -> None:
+        if (value := getattr(self, name)) is not None:
+            if not isinstance(value, Real) or not math.isfinite(value):
+                raise ValueError(f"{name} must be a pixel's index or None, got {value!r}.")
+            object.__setattr__(self, name, float(value))
 
     @classmethod
-    def of(cls, lengths: Mapping[str, Any] | None) -> "FanBeam | None":
+    def of(cls, lengths: Mapping[str, Any] | None) -> Self | None:
         """The beam with these fields, such as a scan's `fan`; `None`, a parallel beam, if there are none."""
         return cls(**lengths) if lengths else None
 
@@ -62,9 +72,21 @@ class FanBeam:
         """The distance from the source to the axis, in `column_width`s."""
         return self.detector_distance / self.pixel_size
 
+    def facing(self, center: float) -> float:
+        """The column that faces the source squarely."""
+        return center if self.source_column is None else self.source_column
+
     def fan_angles(self, columns: ArrayLike, center: float) -> np.ndarray:
         """`sense` · γ at these column indices, in radians."""
-        return (self.sense or 1) * np.arctan((np.asarray(columns, np.float64) - center) / self.focal_length)
+        facing, focal = self.facing(center), self.focal_length
+        from_normal = np.arctan((np.asarray(columns, np.float64) - facing) / focal)
+        return (self.sense or 1) * (from_normal - math.atan((center - facing) / focal))
+
+    def column_at(self, fan_angles: ArrayLike, center: float) -> np.ndarray:
+        """The inverse of `fan_angles`. Rays that would never meet the detector's plane land far out on it."""
+        facing, focal = self.facing(center), self.focal_length
+        from_normal = (self.sense or 1) * np.asarray(fan_angles, np.float64) + math.atan((center - facing) / focal)
+        return facing + focal * np.tan(from_normal.clip(-1.5, 1.5))
 
     def offsets(self, columns: ArrayLike, center: float) -> np.ndarray:
         """How far the rays of these column indices pass from the axis, in `column_width`s."""
@@ -78,3 +100,47 @@ class FanBeam:
                 f"{columns} columns of pixel_size {self.pixel_size:g} at a detector_distance of "
                 f"{self.detector_distance:g} make a fan of {opening:.0f}°. Give all three lengths in one unit."
             )
+
+
+@dataclass(frozen=True, init=False)
+class ConeBeam(FanBeam):
+    """A point source and a flat detector of square pixels. In the source's plane it is the `FanBeam` of its lengths.
+
+    Voxels are cubes of a `column_width`, and slice k lies k − `source_row` of them from the source's plane.
+
+    Args:
+        source_row: the row that faces the source squarely; by default the middle one.
+    """
+
+    source_row: float | None = None
+
+    def __init__(
+        self,
+        source_distance: float,
+        detector_distance: float,
+        pixel_size: float,
+        source_row: float | None = None,
+        source_column: float | None = None,
+        sense: int | None = None,
+    ) -> None:
+        super().__init__(source_distance, detector_distance, pixel_size, sense, source_column)
+        object.__setattr__(self, "source_row", source_row)
+        self._check_index("source_row")
+
+    @classmethod
+    def about(cls, fan: FanBeam, source_row: float | None = None) -> "ConeBeam":
+        """The cone whose source's plane holds this fan."""
+        return cls(fan.source_distance, fan.detector_distance, fan.pixel_size, source_row, fan.source_column, fan.sense)
+
+    @property
+    def fan(self) -> FanBeam:
+        """The rays in the source's plane."""
+        return FanBeam(self.source_distance, self.detector_distance, self.pixel_size, self.sense, self.source_column)
+
+    def level(self, rows: int) -> float:
+        """`source_row`, on a detector of so many rows."""
+        return (rows - 1) / 2 if self.source_row is None else self.source_row
+
+    def cropped(self, first: int, rows: int) -> "ConeBeam":
+        """The beam of a stack that starts at row `first` of a detector of `rows`."""
+        return replace(self, source_row=self.level(rows) - first)

@@ -3,8 +3,9 @@
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .beams import FanBeam
+from .beams import ConeBeam, FanBeam
 from .projectors.base import Projector
+from .projectors.cone import ConeProjector
 from .projectors.fan import FanProjector
 from .projectors.parallel import NufftProjector
 from .projectors.torch_radon import TorchRadonProjector
@@ -30,10 +31,17 @@ def make_projector(
     if beam is None:
         return kind(angles, columns, center, size, pixel)
     if kind is not NufftProjector:
-        raise ValueError("A fan beam needs the default projector, 'nufft'.")
+        raise ValueError("A fan or cone beam needs the default projector, 'nufft'.")
+    if isinstance(beam, ConeBeam):
+        return ConeProjector(angles, columns, center, size, pixel, beam=beam)
     return FanProjector(angles, columns, center, size, pixel, beam=beam)
 
 
 def fbp(sinograms: Tensor, angles: ArrayLike, center: float | None = None, beam: FanBeam | None = None) -> Tensor:
-    """Reconstruct `(..., views, columns)` as `(..., columns, columns)`, with the rotation axis in the middle."""
+    """Reconstruct `(..., views, columns)` as `(..., columns, columns)`, with the rotation axis in the middle.
+
+    With a `ConeBeam`, this is FDK of `(..., rows, views, columns)`.
+    """
+    if beam is not None and beam.source_column is not None and not isinstance(beam, ConeBeam):
+        return fbp(sinograms[..., None, :, :], angles, center, ConeBeam.about(beam))[..., 0, :, :]
     return make_projector(angles, sinograms.shape[-1], center, beam=beam).fbp(sinograms)

@@ -1,0 +1,196 @@
+"""The cone-beam projector, its adjoint and FDK."""
+
+import copy
+import math
+from dataclasses import replace
+from types import ModuleType
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..arcs import half_arc_shares, redundancy_weights
+from ..beams import ConeBeam
+from . import cone_rays
+from .base import Projector, ramp_filter
+
+
+def _form(like: Tensor) -> ModuleType:
+    if like.device.type == "cpu" and like.dtype == torch.float32:
+        from . import cone_kernels  # Importing numba takes a while, and only cones need it.
+
+        return cone_kernels
+    return cone_rays
+
+
+def overlap(first: range, second: range) -> range:
+    start = max(first.start, second.start)
+    return range(start, max(start, min(first.stop, second.stop)))
+
+
+def within(part: range, whole: range) -> slice:
+    """Where `part` lies in an array that holds `whole`."""
+    return slice(part.start - whole.start, part.stop - whole.start)
+
+
+class ConeProjector(Projector):
+    """Maps volumes `(..., slices, size, size)` to views `(..., rows, views, columns)` along the rays of `beam`.
+
+    Lengths are in `beam.column_width`. Voxels are `pixel` wide and one row high. The other arguments are `Projector`'s.
+
+    Args:
+        rows: the detector's height. By default that of the volume or the views in each call.
+        slices: the indices of the volume's slices, which may lie beyond the detector. By default those of its rows.
+        radius: voxels further from the axis are left out, which saves their time.
+    """
+
+    def __init__(
+        self,
+        angles: ArrayLike,
+        columns: int,
+        center: float | None = None,
+        size: int | None = None,
+        pixel: float = 1.0,
+        *,
+        beam: ConeBeam,
+        rows: int | None = None,
+        slices: range | None = None,
+        radius: float | None = None,
+    ) -> None:
+        super().__init__(angles, columns, center, size, pixel)
+        if rows is None and slices is not None:
+            raise ValueError("Give the detector's rows together with slices.")
+        self.beam = beam if rows is None else beam.cropped(0, rows)
+        self.rows = None if rows is None else range(rows)
+        self.slices = self.rows if slices is None else slices
+        self.radius = radius or self.size * pixel / math.sqrt(2)
+
+    def about(self, center: float) -> "ConeProjector":
+        return self._moved(center)
+
+    def between(self, slices: range, rows: range) -> "ConeProjector":
+        """The projector from these slices to these rows. Those of the slabs of a volume sum to the whole one."""
+        if self.beam.source_row is None:
+            raise ValueError("A slab needs the detector's rows, or the beam's source_row.")
+        slab = copy.copy(self)
+        slab.slices, slab.rows = slices, rows
+        return slab
+
+    def _depths(self) -> tuple[float, float]:
+        """The least and the greatest depth of a voxel, in focal lengths."""
+        focal = self.beam.focal_length
+        axis, reach = math.cos(math.atan((self.center - self.beam.facing(self.center)) / focal)), self.radius / focal
+        return max(axis - reach, cone_rays.NEAREST), min(axis + reach, 2)
+
+    def _scaled(self, cells: range, factors: tuple[float, ...]) -> range:
+        level = self.beam.source_row or 0.0
+        ends = [(end - 0.5 - level) * factor + level + 0.5 for end in (cells.start, cells.stop) for factor in factors]
+        return range(math.floor(min(ends) + 1e-9), math.ceil(max(ends) - 1e-9))
+
+    def slices_crossed(self, rows: range) -> range:
+        """The slices that the rays of these rows cross."""
+        return self._scaled(rows, self._depths())
+
+    def rows_reached(self, slices: range) -> range:
+        """The rows on which these slices cast a shadow, on the detector or beyond it."""
+        return self._scaled(slices, tuple(1 / depth for depth in self._depths()))
+
+    def half_shares(self) -> np.ndarray:
+        return half_arc_shares(self.angles)
+
+    def shares(self) -> np.ndarray:
+        return self.half_shares().sum(0)
+
+    def ray_weights(self) -> np.ndarray:
+        """For a short scan, or an offset detector."""
+        return redundancy_weights(self.angles, self.beam, self.center, self.columns, np.arange(self.columns))
+
+    def _for(self, name: str, given: Tensor, cells: range | None) -> "ConeProjector":
+        """This projector with its rows settled, after a check of the height of what was `given`."""
+        if given.ndim < 3 or (cells is not None and given.shape[-3] != len(cells)):
+            count = "adjacent" if cells is None else len(cells)
+            raise ValueError(f"A cone beam needs a stack of {count} {name}, got the shape {tuple(given.shape)}.")
+        if cells is not None:
+            return self
+        settled = copy.copy(self)
+        settled.beam = self.beam.cropped(0, given.shape[-3])
+        settled.slices = settled.rows = range(given.shape[-3])
+        return settled
+
+    def _extent(self) -> tuple[range, range, float]:
+        assert self.slices is not None and self.rows is not None and self.beam.source_row is not None
+        return self.slices, self.rows, self.beam.source_row
+
+    def _rays(self) -> cone_rays.Rays:
+        slices, rows, level = self._extent()
+        sense, focal, facing = self.beam.sense or 1, self.beam.focal_length, self.beam.facing(self.center)
+        turned = self.angles - sense * math.atan((self.center - facing) / focal)
+        source = sense * focal * np.stack([-np.sin(self.angles), np.cos(self.angles)])
+        poses = np.ascontiguousarray(np.stack([*source, np.cos(turned), np.sin(turned)], 1))
+        edges = (cells.start - 0.5 - level for cells in (slices, rows))
+        return cone_rays.Rays(poses, float(sense), focal, facing, float(self.pixel), float(self.radius), *edges)
+
+    def slant(self, like: Tensor) -> Tensor:
+        """How much longer each ray is than its shadow in the source's plane, `(rows, 1, columns)`."""
+        _, rows, level = self._extent()
+        across = np.hypot(np.arange(self.columns) - self.beam.facing(self.center), self.beam.focal_length)
+        slant = np.hypot(1, (np.asarray(rows)[:, None, None] - level) / across)
+        return torch.as_tensor(slant, dtype=like.dtype, device=like.device)
+
+    def project_level(self, volume: Tensor) -> Tensor:
+        """The line integrals of one volume over their `slant`. An upright rod looks the same in all rows."""
+        return _form(volume).project(volume, self._rays(), len(self._extent()[1]), self.columns)
+
+    def backproject_level(self, views: Tensor) -> Tensor:
+        """The adjoint of `project_level`."""
+        return _form(views).backproject(views, self._rays(), len(self._extent()[0]), self.size)
+
+    def _project(self, images: Tensor) -> Tensor:
+        cone = self._for("slices", images, self.slices)
+        views = [cone.project_level(volume) for volume in images.reshape(-1, *images.shape[-3:])]
+        return torch.stack(views).mul_(cone.slant(images)).reshape(*images.shape[:-3], *views[0].shape)
+
+    def _backproject(self, sinograms: Tensor) -> Tensor:
+        cone = self._for("rows", sinograms, self.rows)
+        stacks = (sinograms * cone.slant(sinograms)).reshape(-1, *sinograms.shape[-3:])
+        volumes = [cone.backproject_level(views) for views in stacks]
+        return torch.stack(volumes).reshape(*sinograms.shape[:-3], *volumes[0].shape)
+
+    def widened(self, before: int, columns: int) -> "ConeProjector":
+        """The same rays on a detector of `columns`, that starts so many columns `before` this one."""
+        wide = self._moved(self.center + before)
+        wide.columns = columns
+        wide.beam = replace(self.beam, source_column=self.beam.facing(self.center) + before)
+        return wide
+
+    def fbp(self, sinograms: Tensor) -> Tensor:
+        """Feldkamp, Davis and Kress' reconstruction, in attenuation per `beam.column_width`. Differentiable.
+
+        It weighs a short scan and an offset detector. Where a voxel's ray misses the rows, the outermost stands in.
+        """
+        cone = self._for("rows", sinograms, self.rows)
+        slices, rows, _ = cone._extent()
+        # The filter spreads a view beyond the short side of an offset detector, where the long side's voxels pass.
+        mirrored = self.beam.column_at(-self.beam.fan_angles([0, self.columns - 1], self.center), self.center)
+        limit = 2 * self.columns
+        before, after = (
+            math.ceil(np.clip(end, 0, limit)) for end in (-min(mirrored), max(mirrored) + 1 - self.columns)
+        )
+        wide = cone.widened(before + 2, self.columns + before + after + 4)
+
+        def tensor(values: np.ndarray) -> Tensor:
+            return torch.as_tensor(values, dtype=sinograms.dtype, device=sinograms.device)
+
+        weights = tensor(self.ray_weights() * np.cos(self.beam.fan_angles(np.arange(self.columns), self.center)))
+        views = ramp_filter(pad(sinograms * weights / cone.slant(sinograms), [before + 2, after + 2]))
+        views = views * tensor(np.outer(self.shares(), wide.squareness()) / self.pixel**2)
+        reached = wide.rows_reached(slices)
+        nearest = torch.as_tensor(np.clip(reached, rows.start, rows.stop - 1) - rows.start, device=views.device)
+        wide = wide.between(slices, reached)
+        return wide.backproject(views.index_select(-3, nearest).div_(wide.slant(views)))
+
+    def squareness(self) -> np.ndarray:
+        """The cosine between each column's ray and the detector's normal. With it, the adjoint has FDK's weight m²."""
+        return np.cos(np.arctan((np.arange(self.columns) - self.beam.facing(self.center)) / self.beam.focal_length))

@@ -1,0 +1,124 @@
+"""A vector register of floats, for numba. Its loop vectoriser cannot turn a resampling into permutations; these can.
+
+Only LLVM's portable instructions are used. Nothing checks bounds, so callers pad their arrays.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import config, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+_FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
+LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx" in _FEATURES else 4
+
+_INDEX = ir.IntType(32)
+_FLOATS, _INDICES = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INDEX, LANES)
+_FAST = ("contract", "nnan", "ninf", "nsz")
+
+
+class _Lanes(types.Type):
+    pass
+
+
+_lanes = _Lanes("lanes")
+
+
+@register_model(_Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _FLOATS)
+
+
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    """A number goes into every lane."""
+    if kind == _lanes:
+        return value
+    first = builder.insert_element(_FLOATS(ir.Undefined), context.cast(builder, value, kind, types.float32), _INDEX(0))
+    return builder.shuffle_vector(first, first, _INDICES(None))
+
+
+def _lanewise(count: int, emit: Callable[..., Any]) -> Any:
+    """A function of `count` vectors or numbers, whose instructions `emit(builder, *vectors)` writes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *(_as_lanes(context, builder, *pair) for pair in zip(values, signature.args, strict=True)))
+
+    typers = {
+        0: lambda _: (_lanes(), generate),
+        1: lambda _, a: (_lanes(a), generate),
+        2: lambda _, a, b: (_lanes(a, b), generate),
+        3: lambda _, a, b, c: (_lanes(a, b, c), generate),
+    }
+    return intrinsic(typers[count])
+
+
+def _pick(builder: Any, values: Any, at: Any) -> Any:
+    indices, picked = builder.and_(builder.fptosi(at, _INDICES), _INDICES(LANES - 1)), _FLOATS(ir.Undefined)
+    for lane in map(_INDEX, range(LANES)):
+        value = builder.extract_element(values, builder.extract_element(indices, lane))
+        picked = builder.insert_element(picked, value, lane)
+    return picked
+
+
+def _pick_of_two(builder: Any, low: Any, high: Any, at: Any) -> Any:
+    in_low = builder.fcmp_ordered("<", at, _FLOATS(float(LANES)))
+    return builder.select(in_low, _pick(builder, low, at), _pick(builder, high, at))
+
+
+counting = _lanewise(0, lambda builder: _FLOATS([float(lane) for lane in range(LANES)]))
+filled = _lanewise(1, lambda builder, value: value)
+truncated = _lanewise(1, lambda builder, a: builder.sitofp(builder.fptosi(a, _INDICES), _FLOATS))
+lesser = _lanewise(2, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+greater = _lanewise(2, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+pick = _lanewise(2, _pick)
+"""`pick(values, at)`: in each lane, the lane of `values` that `at` names, rounded down."""
+pick_of_two = _lanewise(3, _pick_of_two)
+"""`pick_of_two(low, high, at)`: the same, from two vectors end to end."""
+
+
+def _overload(operation: Any, instruction: str) -> None:
+    apply = _lanewise(2, lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FAST))
+    overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if _lanes in (a, b) else None)
+
+
+_overload(operator.add, "fadd")
+_overload(operator.sub, "fsub")
+_overload(operator.mul, "fmul")
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data = cgutils.create_struct_proxy(signature.args[0])(context, builder, values[0]).data
+    return builder.bitcast(builder.gep(data, [values[1]]), _FLOATS.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, at: Any) -> Any:
+    """`LANES` values of a contiguous float32 array, from its flat index `at` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=4, typ=_FLOATS)
+
+    return _lanes(array, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, signature, values), align=4)
+
+    return types.none(array, types.intp, _lanes), generate
+
+
+@intrinsic
+def repeated(_: Any, array: Any, at: Any) -> Any:
+    """The value at the flat index `at`, in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, values), ir.FloatType().as_pointer())
+        return _as_lanes(context, builder, builder.load(address, typ=ir.FloatType()), types.float32)
+
+    return _lanes(array, types.intp), generate
