@@ -4,12 +4,12 @@ That is so of smooth, nearly round objects, and of those that change as they tur
 coarse reconstruction, which costs next to nothing, and only if that fails for the whole model.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.stats import truncnorm
 from torch import Tensor
 
 from ..physics import FanBeam
@@ -38,18 +38,20 @@ class Merit:
     @classmethod
     def fit(cls, departure: Tensor, needed: Tensor) -> "Merit":
         """Both are `(hidden views, columns)`. Only different views count as independent."""
-        departure, needed = departure.cpu().double(), needed.cpu().double()
-        agreement, power = (departure * needed).sum(1), departure.square().sum(1)
+        sums = torch.stack([departure * needed, departure.square(), needed.square()]).sum(-1)
+        agreement, power, needed_power = (part.cpu().double() for part in sums)
         total = float(power.sum()) + 1e-300
         share = float(agreement.sum()) / total
         error = float((agreement - share * power).norm()) / total
-        return cls(share, error + 1e-9, total / (float(needed.square().sum()) + 1e-300))
+        return cls(share, error + 1e-9, total / (float(needed_power.sum()) + 1e-300))
 
     def expected_share(self) -> float:
         """Given that it lies between 0 and 1."""
         if not -5 * self.error < self.share < 1 + 5 * self.error:
             return float(self.share > 0)
-        return float(truncnorm.mean(-self.share / self.error, (1 - self.share) / self.error, self.share, self.error))
+        low, high = ((end - self.share) / self.error / math.sqrt(2) for end in (0, 1))
+        heights = math.exp(-(low**2)) - math.exp(-(high**2))
+        return self.share + self.error * math.sqrt(2 / math.pi) * heights / (math.erf(high) - math.erf(low))
 
 
 class CoarseTrial:

@@ -11,7 +11,10 @@ from .fourier import FourierSlices
 
 
 class NufftProjector(Projector):
-    """Projects by the Fourier slice theorem. FINUFFT runs on the host; tensors of other devices go there and back."""
+    """Projects by the Fourier slice theorem, on the device of its input.
+
+    The error is under `tolerance` of a spectrum's norm, as far as float32 allows, and about 1e-8 in float64.
+    """
 
     def __init__(
         self,
