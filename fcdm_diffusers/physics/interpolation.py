@@ -13,7 +13,9 @@ def sample_columns(views: Tensor, at: Tensor) -> Tensor:
     """`views` at the fractional column indices `at`; beyond the detector its edge value holds."""
     at = at.clamp(0, views.shape[-1] - 1)
     left = at.floor().clamp(max=views.shape[-1] - 2).long()
-    return torch.lerp(views[..., left], views[..., left + 1], (at - left).to(views.dtype))
+    index = left.flatten().expand(*views.shape[:-1], -1)  # `gather` is several times as fast as indexing.
+    sides = (part.gather(-1, index).unflatten(-1, at.shape) for part in (views, views[..., 1:]))
+    return torch.lerp(next(sides), next(sides), (at - left).to(views.dtype))
 
 
 def mirror(views: Tensor, center: float) -> Tensor:
@@ -51,12 +53,27 @@ def leave_one_out(views: Tensor, angles: np.ndarray) -> tuple[Tensor, np.ndarray
 
 def extend_views(views: Tensor, at: Tensor, center: float | Tensor, radius: float, power: int = 1) -> Tensor:
     """`views` at the columns `at`. Beyond the detector they fade from their edge value to zero at the grid's rim."""
-    last = views.shape[-1] - 1
+    beyond, fade = _fade(at, views.shape[-1] - 1, center, radius, power)
+    edges = torch.cat(_edges(views), -1)
+    return torch.where(beyond, edges[..., (at > 0).long()] * fade, sample_columns(views, at))
+
+
+def pad_views(views: Tensor, before: int, width: int, center: float, radius: float, power: int = 1) -> Tensor:
+    """`extend_views` to `width` whole columns, of which so many lie `before` the detector. Nothing is interpolated."""
+    at, columns = torch.arange(-before, width - before, dtype=views.dtype, device=views.device), views.shape[-1]
+    (left, right), (_, fade) = _edges(views), _fade(at, columns - 1, center, radius, power)
+    return torch.cat([left * fade[:before], views, right * fade[before + columns :]], -1)
+
+
+def _edges(views: Tensor) -> tuple[Tensor, Tensor]:
+    return views[..., :3].mean(-1, True), views[..., -3:].mean(-1, True)
+
+
+def _fade(at: Tensor, last: int, center: float | Tensor, radius: float, power: int) -> tuple[Tensor, Tensor]:
+    """Which of the columns `at` lie beyond the detector, and the share of its edge's value that they get."""
     beyond = torch.maximum(-at, at - last).clamp(min=0)
     room = (radius - (at.clamp(0, last) - center).abs()).clamp(min=8)
-    fade = torch.cos((beyond / room).clamp(max=1) * (math.pi / 2)) ** power
-    edges = torch.cat([views[..., :3].mean(-1, True), views[..., -3:].mean(-1, True)], -1)
-    return torch.where(beyond > 0, edges[..., (at > last).long()] * fade, sample_columns(views, at))
+    return beyond > 0, torch.cos((beyond / room).clamp(max=1) * (math.pi / 2)) ** power
 
 
 def bridge_gaps(views: Tensor, missing: Tensor | None) -> Tensor:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import compiled
 from .geometry import disc
 from .projectors.base import Projector, fft_length
 from .projectors.fan import FanProjector
@@ -30,7 +31,7 @@ class TVGrid:
 
     W is the ramp, weighted by each view's share of the directions and capped where neighbouring views stop
     overlapping in Fourier space. That brings AᵀWA near a projection, so few iterations suffice. For a
-    parallel beam AᵀWA is a convolution, so an iteration is two FFTs and stays on the device; a fan is projected in
+    parallel beam AᵀWA is a convolution, so an iteration is two FFTs; a fan is projected in
     every iteration. The detector must cover the whole disc.
     """
 
@@ -102,23 +103,79 @@ class TVGrid:
 
         The proximal step of TV is a single dual update, warm-started from the iteration before.
         """
-        data = pull.add_(self.normal(image))
-        inverse_radius = (self._norm * self.projector.pixel / weight) ** 2
-        down, right, divergence = (torch.zeros_like(data) for _ in range(3))
-        ahead, pace = image, 1.0
+        data = pull.add_(self.normal(image)).contiguous()
+        inverse_radius = torch.zeros_like(data).add_((self._norm * self.projector.pixel / weight) ** 2)
+        dual = data.new_zeros(3, *data.shape)
+        ahead, image, pace = image, torch.empty_like(data).copy_(image), 1.0
+        step = _compiled_step if compiled.runs_compiled(data) else _step
         for _ in range(iterations):
-            descent = (ahead + data).sub_(self.normal(ahead))
-            trial = self._constrain(divergence.add_(descent), positive)
-            down[..., :-1, :].add_(trial[..., 1:, :] - trial[..., :-1, :], alpha=1 / 8)
-            right[..., :-1].add_(trial[..., 1:] - trial[..., :-1], alpha=1 / 8)
-            shrink = (down * down).addcmul_(right, right).mul_(inverse_radius).clamp_(min=1).rsqrt_()
-            torch.add(down.mul_(shrink), right.mul_(shrink), out=divergence)
-            divergence[..., 1:, :].sub_(down[..., :-1, :])
-            divergence[..., 1:].sub_(right[..., :-1])
-            previous, image = image, self._constrain(descent.add_(divergence), positive)
+            descent = torch.add(data, ahead, out=torch.empty_like(data)).sub_(self.normal(ahead))
             last, pace = pace, (1 + math.sqrt(1 + 4 * pace**2)) / 2
-            ahead = torch.lerp(image, previous, (1 - last) / pace)
+            step(descent, image, dual, inverse_radius, self.disc, 0.0 if positive else -math.inf, (1 - last) / pace)
+            ahead = descent
         return image
 
-    def _constrain(self, image: Tensor, positive: bool) -> Tensor:
-        return (image.clamp_(min=0) if positive else image).mul_(self.disc)
+
+def _step(
+    descent: Tensor, image: Tensor, dual: Tensor, inverse_radius: Tensor, disc: Tensor, least: float, back: float
+) -> None:
+    """The proximal step, in place. `descent` becomes the next point ahead, the share `back` of the way to the last.
+
+    `dual` holds the dual field's two components and its divergence.
+    """
+    down, right, divergence = dual
+    trial = divergence.add_(descent).clamp_(min=least).mul_(disc)
+    down[..., :-1, :].add_(trial[..., 1:, :] - trial[..., :-1, :], alpha=1 / 8)
+    right[..., :-1].add_(trial[..., 1:] - trial[..., :-1], alpha=1 / 8)
+    shrink = (down * down).addcmul_(right, right).mul_(inverse_radius).clamp_(min=1).rsqrt_()
+    torch.add(down.mul_(shrink), right.mul_(shrink), out=divergence)
+    divergence[..., 1:, :].sub_(down[..., :-1, :])
+    divergence[..., 1:].sub_(right[..., :-1])
+    new = (descent + divergence).clamp_(min=least).mul_(disc)
+    torch.lerp(new, image, back, out=descent)
+    image.copy_(new)
+
+
+def _compiled_step(
+    descent: Tensor, image: Tensor, dual: Tensor, inverse_radius: Tensor, disc: Tensor, least: float, back: float
+) -> None:
+    planes = (part.numpy().reshape(-1, *disc.shape) for part in (descent, image, *dual, inverse_radius))
+    _step_by_rows(*planes, disc.numpy(), np.float32(least), np.float32(back))
+
+
+@compiled.compiled
+def _step_by_rows(
+    descent: np.ndarray,
+    image: np.ndarray,
+    down: np.ndarray,
+    right: np.ndarray,
+    divergence: np.ndarray,
+    inverse_radius: np.ndarray,
+    disc: np.ndarray,
+    least: float,
+    back: float,
+) -> None:
+    """`_step`, a row at a time. The trial image runs one row ahead, and repeats its last row and column."""
+    size, one, eighth = len(disc), np.float32(1), np.float32(1 / 8)
+    trials, nothing = np.zeros((2, size + 1), image.dtype), np.zeros(size, image.dtype)
+    for at in range(len(image)):
+        for row in range(-1, size):
+            here, below, following = trials[row % 2], trials[(row + 1) % 2], min(row + 1, size - 1)
+            for x in range(size):
+                below[x] = max(divergence[at, following, x] + descent[at, following, x], least) * disc[following, x]
+            below[size] = below[size - 1]
+            if row < 0:
+                continue
+            downs, rights, sums, radii = down[at, row], right[at, row], divergence[at, row], inverse_radius[at, row]
+            for x in range(size):
+                first, second = downs[x] + eighth * (below[x] - here[x]), rights[x] + eighth * (here[x + 1] - here[x])
+                shrink = one / np.sqrt(max((first * first + second * second) * radii[x], one))
+                downs[x], rights[x] = first * shrink, second * shrink
+            above = down[at, row - 1] if row else nothing
+            sums[0] = downs[0] + rights[0] - above[0]
+            for x in range(size - 1):
+                sums[x + 1] = downs[x + 1] + rights[x + 1] - above[x + 1] - rights[x]
+            ahead, last, inside = descent[at, row], image[at, row], disc[row]
+            for x in range(size):
+                new = max(ahead[x] + sums[x], least) * inside[x]
+                ahead[x], last[x] = new + back * (last[x] - new), new

@@ -8,9 +8,11 @@ from fan_discs import fan_of, fan_sinogram
 from torch.overrides import TorchFunctionMode
 
 from fcdm_diffusers.physics import compiled
+from fcdm_diffusers.physics.interpolation import extend_views, pad_views
 from fcdm_diffusers.physics.operators import make_projector
 from fcdm_diffusers.physics.projectors import gridding
 from fcdm_diffusers.physics.projectors.fourier import FourierSlices
+from fcdm_diffusers.physics.tv import TVGrid
 
 BEAMS = pytest.mark.parametrize("beam", [None, fan_of(35, 48, -1)], ids=["parallel", "fan"])
 
@@ -25,7 +27,11 @@ class HostTrips(TorchFunctionMode):
 
     def __init__(self):
         super().__init__()
-        self.shapes = []
+        self.shapes, self.begun = [], False
+
+    def begin(self):
+        """The views are read on the host, so what comes before the first projection does not count."""
+        self.shapes, self.begun = self.shapes if self.begun else [], True
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         if getattr(function, "__name__", "") in ("cpu", "numpy", "__array__", "tolist") and args[0].numel() > 64:
@@ -72,11 +78,28 @@ def test_a_row_stays_on_the_device_from_its_views_to_its_result(monkeypatch, pip
     views = fan_sinogram(angles, 48, 23.5, beam) if beam else disc_sinogram(angles, 48, 23.5)
     given = {"sinogram": torch.tensor(views), "angles": angles, "center": 23.5, "beam": beam, "output_type": "pt"}
     tuned = pipe.reconstruct(**given).images
-    take_the_torch_forms(monkeypatch)
+    monkeypatch.setattr(compiled, "runs_compiled", lambda tensor: trips.begin())
     with HostTrips() as trips:
         plain = pipe.reconstruct(**given).images
-    assert trips.shapes[0] == (20, 48) and set(trips.shapes[1:]) <= {(48, 48)}  # The views as given, and the result.
+    assert trips.begun and set(trips.shapes) <= {(48, 48)}
     assert decibels(plain, tuned.numpy()) > 55
     with HostTrips() as trips:
         pipe(**given, target_angles=angles + 0.05)
-    assert trips.shapes[0] == (20, 48) and set(trips.shapes[1:]) <= {(40, 48)}
+    assert trips.begun and set(trips.shapes) <= {(40, 48)}
+
+
+@pytest.mark.parametrize("positive", [True, False])
+def test_both_forms_of_total_variation_agree(monkeypatch, positive):
+    grid, random = TVGrid(make_projector(half_turn(9), 48, size=37), torch.device("cpu")), np.random.default_rng(0)
+    start, misfit, weight = (torch.tensor(random.random(shape, "f")) for shape in [(37, 37), (2, 9, 48), (2, 1, 1)])
+    given = start, 20 * (misfit - 0.7), 0.1 * weight, 12, positive
+    tuned = grid.solve(*given)
+    take_the_torch_forms(monkeypatch)
+    assert (tuned.min() >= 0) == positive and decibels(grid.solve(*given), tuned.numpy()) > 90
+
+
+def test_padding_is_extending_to_whole_columns():
+    views = torch.rand(2, 5, 30, generator=torch.Generator().manual_seed(0))
+    torch.testing.assert_close(
+        pad_views(views, 9, 50, 13.2, 28, 2), extend_views(views, torch.arange(-9.0, 41), 13.2, 28, 2)
+    )

@@ -8,8 +8,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..arcs import half_arc_shares, short_scan_weights
 from ..beams import FanBeam
-from ..geometry import arc_start, even_angles, half_gaps, middle
+from ..geometry import even_angles, middle
 from .base import Projector, fft_length, ramp_filter
 from .fourier import FourierSlices
 
@@ -93,38 +94,14 @@ class FanProjector(Projector):
         spectra[..., 0] *= 2  # `adjoint` weighs the frequencies as the tables already have.
         return self._slices.adjoint(spectra * (count * self._slices.period / 2))
 
-    def _arc(self) -> tuple[np.ndarray, float]:
-        """The arc that each view stands for before and after it, `(2, views)`; and its sum, 2π for a full turn."""
-        halves = half_gaps(self.angles, _CIRCLE)
-        usual = (math.pi - halves.max()) / max(len(self.angles) - 1, 1)
-        # The ends of a short scan do not reach across its opening, which is wider than random views leave by chance.
-        if usual and halves.max() > np.clip(math.pi / 3, 3 * usual, (math.log(len(self.angles)) + 3) * usual):
-            last = halves[1].argmax()
-            first = np.flatnonzero(halves[0] == halves[1, last])[0]
-            halves[0, first] = halves[1, last] = usual
-        return halves, float(halves.sum())
-
     def half_shares(self) -> np.ndarray:
-        halves, length = self._arc()
-        return halves * (math.pi / length)
+        return half_arc_shares(self.angles)
 
     def shares(self) -> np.ndarray:
         return self.half_shares().sum(0)
 
     def ray_weights(self) -> np.ndarray | None:
-        """Parker's idea: a line that a short scan measures twice goes over smoothly from one view to the other."""
-        halves, length = self._arc()
-        if length > _CIRCLE - 1e-6:
-            return None
-        start, taper = arc_start(self.angles) - halves.mean(), np.clip(length - math.pi, 0.2, 1.0)
-
-        def window(angles: np.ndarray) -> np.ndarray:
-            along = np.mod(angles - start, _CIRCLE)
-            return np.sin(math.pi / 2 * (np.minimum(along, length - along) / taper).clip(0, 1)) ** 2
-
-        here = window(self.angles)[:, None] + 1e-9
-        there = window(self.angles[:, None] + math.pi + 2 * self.beam.fan_angles(np.arange(self.columns), self.center))
-        return here / (here + there) * (length / math.pi)
+        return short_scan_weights(self.angles, self.beam.fan_angles(np.arange(self.columns), self.center))
 
     def fbp(self, sinograms: Tensor) -> Tensor:
         """Filtered back-projection of a full turn or a short scan, in attenuation per `beam.column_width`."""
@@ -137,14 +114,15 @@ class FanProjector(Projector):
         views = views * tensor(np.outer(self.shares(), slant) / self.pixel**2)
         # The formula divides twice by a pixel's distance from the source, and the adjoint once. The other division
         # is a geometric series in the view's angle, whose terms are back-projected one by one.
-        x = (np.arange(self.size) - middle(self.size)) * (self.pixel / self.beam.focal_length)
-        place, rim = x - 1j * x[:, None], min(x[-1], 0.8)
-        place *= np.minimum(1, rim / (np.abs(place) + 1e-30))
-        root = np.sqrt(1 - np.abs(place) ** 2)
-        ratio = -1j * (self.beam.sense or 1) * place / (1 + root)
+        x = tensor((np.arange(self.size) - middle(self.size)) * (self.pixel / self.beam.focal_length))
+        x = x.to(torch.promote_types(x.dtype, torch.float32))
+        rim, far = min(middle(self.size) * self.pixel / self.beam.focal_length, 0.8), torch.hypot(x, x[:, None])
+        root = (1 - far.clamp(max=rim) ** 2).sqrt()
+        length = (rim / (far + 1e-30)).clamp(max=1) * (-(self.beam.sense or 1) / (1 + root))
+        ratio = power = torch.complex(x[:, None] * length, x * length)
         image = self.backproject(views)
-        for order in range(1, math.ceil(math.log(2e-3) / math.log(np.abs(ratio).max() + 1e-9))):
-            for part, wave in ((np.real, np.cos), (np.imag, np.sin)):
-                term = self.backproject(views * tensor(wave(order * self.angles))[:, None])
-                image = image + term * tensor(2 * part(ratio**order))
-        return image / tensor(root)
+        for order in range(1, math.ceil(math.log(2e-3) / math.log(rim / (1 + math.sqrt(1 - rim**2)) + 1e-9))):
+            for part, wave in ((power.real, np.cos), (power.imag, np.sin)):
+                image = image + self.backproject(views * tensor(2 * wave(order * self.angles))[:, None]) * part
+            power = power * ratio
+        return (image / root).to(sinograms.dtype)
