@@ -82,7 +82,7 @@ def scatter(
     spread, flat, hollow = rng.uniform(0, 0.7), rng.choice([1, 1, 0.6, 0.1]), rng.random() < 0.2
     tall, slant = (radius, 0.4) if rng.random() < 0.65 else (30 * radius, log_uniform(rng, 0.02, 0.7))
     low, high = min(slab.heights), max(slab.heights)
-    for _ in range(round(count * min(3, 1 + (high - low) / (2 * tall)))):
+    for _ in range(round(count * min(max(3, len(pens) / 4), 1 + (high - low) / (2 * tall)))):
         factor, shade = math.exp(spread * rng.normal()), value()
         corners = outline(rng, radius * factor, kind, rng.uniform(flat, 1))
         middle, lean = complex(*rng.uniform(0.05, 0.95, 2)) * slab.size, complex(*rng.normal(0, slant, 2))

@@ -23,4 +23,4 @@ def make_mask(views: int, ratio: float, pattern: str, rng: np.random.Generator) 
 def draw_mask(views: int, ratios: tuple[float, float], rng: np.random.Generator) -> np.ndarray:
     """A training mask with a ratio from `ratios`, leaning to the sparse end, where there is most to learn."""
     ratio = ratios[0] + (ratios[1] - ratios[0]) * rng.random() ** 0.45
-    return np.roll(make_mask(views, ratio, PATTERNS[int(rng.random() < 0.45)], rng), rng.integers(views))
+    return np.roll(make_mask(views, ratio, PATTERNS[int(rng.random() < 0.65)], rng), rng.integers(views))
