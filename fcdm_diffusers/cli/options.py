@@ -5,17 +5,15 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..options.declaring import add_flags, whole
+from ..options.volumes import Loading
+
 if TYPE_CHECKING:
     from ..pipelines import FCDMInpaintPipeline
 
 
 def at_least(least: int) -> Callable[[str], int]:
-    def whole_number(text: str) -> int:
-        if int(text) < least:
-            raise argparse.ArgumentTypeError(f"must be at least {least}, not {text}")
-        return int(text)
-
-    return whole_number
+    return whole(least).parsed
 
 
 def ratio(text: str) -> float:
@@ -24,17 +22,15 @@ def ratio(text: str) -> float:
     return float(text)
 
 
-def add_model_arguments(parser: argparse._ActionsContainer) -> None:
-    add = parser.add_argument
-    add("--model", default="fcdm-small", help="a bundled checkpoint, a folder or a Hub id (default: %(default)s)")
-    add("--device", help="such as cpu or cuda:1 (default: a GPU if there is one)")
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    add_flags(parser, Loading)
 
 
 def load_pipeline(args: argparse.Namespace, local_rank: int = 0) -> "FCDMInpaintPipeline":
     """The pipeline of `--model` on `--device`, without progress bars of its own."""
-    from ..volumes import loading
+    from ..volumes import model
 
-    return loading.load_pipeline(args.model, args.device, local_rank)
+    return model.load_pipeline(Loading.among(vars(args)), local_rank)
 
 
 def check_new_files(files: Sequence[Path], overwrite: bool, inputs: Sequence[Path] = ()) -> None:

@@ -1,18 +1,15 @@
 """The slice that a row's filled views give, and its expected error."""
 
 import math
-from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from ..physics.geometry import gaps_after, middle, radii
-from ..physics.interpolation import extend_views
-from ..physics.operators import make_projector
-from ..physics.solver import SliceSolver
-from .views import Views
+from ..physics.field import FieldFBP
+from ..physics.geometry import gaps_after, middle
+from .views import Filler, Views
 
 _MOST_BETWEEN = 4
 
@@ -34,30 +31,23 @@ def _resampling(size: int, pixel: float, columns: int, like: Tensor) -> Tensor:
 
 
 class Imager:
-    """Makes the slices of rows that share their angles: `(columns, columns)`, with the axis in the middle."""
+    """Makes the slices of rows that share their angles: `(size, size)`, with the axis in the middle."""
 
-    def __init__(self, solver: SliceSolver, angles: np.ndarray) -> None:
-        self._pixel, self._margin = solver.pixel, solver.columns // 4
-        width, columns = solver.columns + 2 * self._margin, solver.columns
-        self._projector = lru_cache(maxsize=1)(
-            lambda center: make_projector(angles, width, center + columns // 4, columns, beam=solver.beam)
-        )
+    def __init__(self, filler: Filler, angles: np.ndarray, size: int) -> None:
+        self._filler, self._fbp = filler, FieldFBP(angles, filler.columns, size, filler.options.beam)
 
     def image(self, views: Views) -> tuple[Tensor, Tensor]:
         """The prior's slice plus the FBP of what it leaves of the views, and the expected error, in the row's units."""
-        row, columns = views.row, views.estimate.shape[1]
+        row, size = views.row, self._fbp.size
         if row.estimate is None or row.error is None:
-            return views.estimate.new_zeros(columns, columns), views.estimate.new_zeros(columns, columns)
-        reach = max(row.center + 0.5, columns - 0.5 - row.center)
-        at = torch.arange(-self._margin, columns + self._margin, dtype=torch.float32, device=row.views.device)
-        rest = views.estimate - views.explained + row.low / row.span
-        rest = self._projector(row.center).fbp(extend_views(rest, at, row.center, columns / 2 + self._margin, 2))
-        resample = _resampling(len(row.error), self._pixel, columns, rest)
+            return views.estimate.new_zeros(size, size), views.estimate.new_zeros(size, size)
+        rest = self._fbp(views.estimate - views.explained + row.low / row.span, row.center)
+        resample = _resampling(len(row.error), self._filler.solver.pixel, size, rest)
         priors = (
             torch.stack([row.estimate.image, row.error * row.estimate.frame.grid.disc]) * row.estimate.found.contrast
         )
         image, error = resample @ priors @ resample.T
         # What only the views hold may be the object's or the detector's, so it counts as doubt.
         variance = error.square() + avg_pool2d(rest.square()[None], 5, 1, 2)[0]
-        seen = torch.from_numpy(radii(columns) <= reach).to(rest)
+        seen = torch.from_numpy(self._fbp.seen(row.center)).to(rest)
         return (image + rest) * seen, variance.sqrt() * seen

@@ -1,8 +1,8 @@
 """The options of a call, checked against what the checkpoint can do."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..physics import FanBeam
 from ..physics.geometry import FEWEST_VIEWS
+from .fills import Components, fill_of
 
 Callback = Callable[..., dict[str, Tensor] | None]
 CALLBACK_TENSORS = ("latents", "condition", "prediction")
@@ -33,30 +34,37 @@ class Options:
     batch_size: int | None = None
     callback_on_step_end: Callback | None = None
     callback_on_step_end_tensor_inputs: Sequence[str] = ("latents",)
+    size: int | str | None = None
+    fidelity: float | None = None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """From those of a call's `arguments` that are options and are not `None`."""
+        return cls(**{one.name: arguments[one.name] for one in fields(cls) if arguments.get(one.name) is not None})
 
     @property
     def has_std(self) -> bool:
         return self.return_std or self.num_samples > 1
 
-    def settled(self, pipe: Any, views: int, columns: int) -> "Options":
+    def settled(self, pipe: Components, views: int, columns: int) -> "Options":
         """These options with the defaults filled in, for `views` measured views, or an error that names the fault."""
-        for name in ("beam", "adjacent", "denoise", "return_std"):
+        fill = fill_of(pipe)
+        for name in ("beam", "adjacent", "denoise", "return_std", "rounds"):
             if getattr(self, name):
-                require_prior(pipe, name)
+                fill.require(name)
         if self.beam is not None:
             if not isinstance(self.beam, FanBeam):
                 raise ValueError(f"beam must be a FanBeam, or None for a parallel beam; got {self.beam!r}.")
             self.beam.check_width(columns)
-        rounds = 0 if pipe.prior is None else pipe.prior.config.num_rounds
-        if self.rounds is not None:
-            require_prior(pipe, "rounds")
-            rounds = _whole("rounds", self.rounds, 1, pipe.prior.most_rounds)
+        rounds = fill.rounds if self.rounds is None else _whole("rounds", self.rounds, 1, fill.most_rounds)
         steps = pipe.config.default_steps if self.num_inference_steps is None else self.num_inference_steps
         fewest = int(not pipe.config.physics_fill or self.denoise)
         _whole("num_inference_steps", steps, fewest, pipe.scheduler.config.num_train_timesteps)
         _whole("num_samples", self.num_samples, 1)
         if self.has_std and views <= FEWEST_VIEWS:
             raise ValueError(f"std is calibrated on hidden views, so it takes more than {FEWEST_VIEWS} measured ones.")
+        if self.fidelity is not None and not 0 <= self.fidelity <= 1:
+            raise ValueError(f"fidelity must lie from 0 to 1, got {self.fidelity}.")
         if not 0 <= self.temperature < math.inf:
             raise ValueError(f"temperature must be 0 or more, got {self.temperature}.")
         if unknown := set(self.callback_on_step_end_tensor_inputs) - set(CALLBACK_TENSORS):
@@ -65,14 +73,6 @@ class Options:
             )
         size = _default_batch(pipe.device, columns) if self.batch_size is None else self.batch_size
         return replace(self, rounds=rounds, num_inference_steps=steps, batch_size=_whole("batch_size", size, 1))
-
-
-def require_prior(pipe: Any, what: str) -> None:
-    if pipe.prior is None:
-        raise ValueError(
-            f"This checkpoint has format 1, with no slice prior, so it cannot do what was asked ({what}). "
-            "Use fcdm-small, or a checkpoint trained with train_prior.py."
-        )
 
 
 def _whole(name: str, value: Any, least: int, most: float = math.inf) -> int:

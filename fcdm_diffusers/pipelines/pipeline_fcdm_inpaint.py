@@ -17,15 +17,15 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..models import BFDCAutoencoderKL, FCDMUNet2DModel, FEMEModel, SlicePriorModel
-from ..models.prior import NEIGHBOURS
 from ..physics import FanBeam
 from ..physics.axis import find_geometry
 from ..physics.interpolation import bridge_gaps
 from ..schedulers import FANSScheduler
 from . import checkpoints, hub
 from .conditioning import LITERAL_PLANES, PRIOR_PLANES
+from .fills import fill_of
 from .inputs import Request, as_sinograms, limited_angle_warning, plan_views, read_centers, read_request
-from .options import CALLBACK_TENSORS, Callback, Options, require_prior
+from .options import CALLBACK_TENSORS, Callback, Options
 from .results import Result, reconstruct, restore, skip_complete, to_numpy
 from .slices import read_rows
 from .uncertainty import Calibration
@@ -51,7 +51,7 @@ class FCDMPipelineOutput(BaseOutput):
 class FCDMSliceOutput(BaseOutput):
     """
     Attributes:
-        images: the slices `(..., columns, columns)` in attenuation per column, oriented as `fbp`'s.
+        images: the slices `(..., size, size)` in attenuation per column, oriented as `fbp`'s.
         std: with `return_std`, each pixel's expected error.
     """
 
@@ -185,11 +185,7 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         """
         request = read_request(sinogram, mask, angles, target_angles)
         plan, every = request.plan, range(len(request.sinograms))
-        options = Options(
-            beam, adjacent, denoise, return_std, rounds, num_inference_steps, num_samples, temperature, eta,
-            projector, batch_size, callback_on_step_end, callback_on_step_end_tensor_inputs or ("latents",),
-        )  # fmt: skip
-        options = self._settle(options, request, output_type)
+        options = self._settle(Options.among(locals()), request, output_type)
         idle = not len(plan.wanted) and not denoise and request.gaps is None
         if idle and mask is None and target_angles is None:
             warnings.warn(
@@ -225,25 +221,32 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         num_inference_steps: int | None = None,
         projector: str = "nufft",
         batch_size: int | None = None,
+        size: int | str | None = None,
+        fidelity: float | None = None,
         output_type: str = "np",
         return_dict: bool = True,
     ) -> FCDMSliceOutput | tuple:
-        """Reconstruct the slices of a sparse scan, from its filled and denoised views. Arguments as in the call."""
-        require_prior(self, "reconstruct")
+        """Reconstruct the slices of a sparse scan, from its filled and denoised views. Arguments as in the call, and:
+
+        Args:
+            size: the slices' width in voxels, about the axis; by default the detector's. "full" holds all that was
+                seen with the axis near an edge.
+            fidelity: 0 gives the smoothest slice, 1 the one most faithful to the measured views; by default the
+                checkpoint's own.
+        """
+        fill_of(self).require("reconstruct")
         request = read_request(sinogram, mask, angles, None)
-        options = Options(
-            beam, adjacent, False, return_std, rounds, num_inference_steps, projector=projector, batch_size=batch_size
-        )
-        options = self._settle(options, request, output_type, slices=True)
+        options = self._settle(Options.among(locals()), request, output_type, slices=True)
         centers, options = self._geometry(request, center, options)
         filler, every = Filler(self, request.plan.angles, request.sinograms.shape[2], options), range(len(centers))
         rows = read_rows(request.read, every, request.plan, centers, self._execution_device)
-        output = FCDMSliceOutput(*self._collect(reconstruct(filler.slices(rows, every), filler), request, output_type))
+        results = reconstruct(filler.slices(rows, every), filler, centers)
+        output = FCDMSliceOutput(*self._collect(results, request, output_type))
         return output if return_dict else output.to_tuple()
 
     def row_reach(self, rounds: int | None = None) -> int:
         """How many adjacent rows on either side a row's result depends on."""
-        return 0 if self.prior is None else NEIGHBOURS * (rounds or self.prior.config.num_rounds)
+        return fill_of(self).reach(rounds)
 
     @torch.no_grad()
     def stream(
@@ -272,7 +275,7 @@ class FCDMInpaintPipeline(DiffusionPipeline):
             slices: yield what `reconstruct` gives, not the views at `target_angles`.
             calibration: the self-check's, for `return_std`. Without it each row is calibrated, at twice the cost.
             seed: of the samples.
-            options: as in the call. A `beam` must have its `sense`.
+            options: as in the call, or with `slices` as in `reconstruct`. A `beam` must have its `sense`.
         """
         if rows.step != 1 or not 0 <= rows.start < rows.stop <= total_rows:
             raise ValueError(f"rows must be a run of the rows 0 to {total_rows - 1}, got {rows}.")
@@ -280,12 +283,14 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         if given.beam is not None and getattr(given.beam, "sense", 1) is None:
             raise ValueError("A stream cannot look ahead to find the way that the fan turns: give beam its sense.")
         if slices:
-            require_prior(self, "slices")
+            fill_of(self).require("slices")
+        elif given.size is not None or given.fidelity is not None:
+            raise ValueError("size and fidelity are those of slices: give slices=True, or leave them out.")
 
         @lru_cache(maxsize=1)
         def sinogram(row: int) -> Tensor:
             if (views := as_sinograms(read(row))).isnan().any():
-                require_prior(self, "missing pixels")
+                fill_of(self).require("missing pixels")
             return views
 
         reach = self.row_reach(given.rounds) if given.adjacent else 0
@@ -294,9 +299,10 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         plan = plan_views(angles, np.zeros(views, bool), target_angles)
         settled = given.settled(self, len(plan.angles), columns)
         filler = Filler(self, plan.angles, columns, settled, _seeded(seed))
-        measured = read_rows(sinogram, indices, plan, read_centers(center, total_rows, columns), self._execution_device)
+        centers = read_centers(center, total_rows, columns)
+        measured = read_rows(sinogram, indices, plan, centers, self._execution_device)
         if slices:
-            results = reconstruct(filler.slices(measured, rows), filler)
+            results = reconstruct(filler.slices(measured, rows), filler, centers)
         else:
             scale = Calibration(tuple(calibration)) if calibration and settled.num_samples == 1 else None
             if not len(plan.wanted) and not settled.denoise:
@@ -326,7 +332,7 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         if output_type not in ("np", "pt"):
             raise ValueError(f"output_type must be 'np' or 'pt', got {output_type!r}.")
         if request.gaps is not None:
-            require_prior(self, "a mask of pixels")
+            fill_of(self).require("a mask of pixels")
         if (slices or len(request.plan.wanted)) and (warning := limited_angle_warning(request.plan.angles)):
             warnings.warn(warning, stacklevel=4)
         return options.settled(self, len(request.plan.angles), request.sinograms.shape[2])

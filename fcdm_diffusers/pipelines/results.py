@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..physics.field import slice_width
 from .images import Imager, angles_between
 from .inputs import ViewPlan
 from .slices import Row
@@ -36,9 +37,11 @@ def restore(views: Views, filler: Filler, plan: ViewPlan, calibration: Calibrati
     )
 
 
-def reconstruct(slices: Iterable[Row], filler: Filler) -> Iterator[Result]:
+def reconstruct(slices: Iterable[Row], filler: Filler, centers: np.ndarray) -> Iterator[Result]:
+    """`centers` are those of all rows, as the slices share one size."""
     between = angles_between(filler.angles, filler.columns)
-    imager = Imager(filler.solver, np.r_[filler.angles, between])
+    size = slice_width(filler.options.size, centers, filler.columns, filler.options.beam)
+    imager = Imager(filler, np.r_[filler.angles, between], size)
     for views in filler.views(slices, between):
         like = views.row.given.to(torch.promote_types(views.row.given.dtype, torch.float32))
         image, std = ((part.cpu().double() * views.row.span).to(like) for part in imager.image(views))

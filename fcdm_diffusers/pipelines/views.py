@@ -3,8 +3,6 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,13 +12,13 @@ from ..physics import projector_named
 from ..physics.geometry import arc_order
 from ..physics.interpolation import bridge_gaps
 from ..physics.solver import SliceSolver
-from . import format1
-from .conditioning import Conditioner, describe_literally, describe_slice, reflected, stack_planes
+from .conditioning import Conditioner, reflected, stack_planes
 from .diffusion import diffuse
+from .fills import Components, fill_of
 from .options import Options
 from .rounds import as_batch
 from .safety_net import FEWEST_HIDDEN, CoarseTrial, lean_on_interpolation
-from .slices import Row, coarse_pass, in_batches, learned_rounds
+from .slices import Row, in_batches
 from .uncertainty import Calibration, error_terms, views_to_hide
 
 _MOST_MISSING = 10  # For each measured view. Training goes up to 9, so more are filled in interleaved passes.
@@ -50,7 +48,7 @@ class Filler:
 
     def __init__(
         self,
-        pipe: Any,
+        pipe: Components,
         angles: np.ndarray,
         columns: int,
         options: Options,
@@ -61,24 +59,15 @@ class Filler:
         self._generator_of, self._batch_size = generator_of, options.batch_size or 1
         kind = projector_named(options.projector)
         self.solver = SliceSolver(angles, columns, options.beam, kind)
-        self._tv_fill = lru_cache(maxsize=1)(partial(format1.PhysicsFill, angles, columns, projector=kind))
+        self._fill = fill_of(pipe)
+        self._conditioner = self._fill.conditioners(self.solver, kind)
         self._coarse_trial = CoarseTrial(angles, columns, options.beam) if safety_net else None
         self._reduced: dict[tuple[int, bool], Filler] = {}
 
     def slices(self, rows: Iterable[Row], wanted: range | None = None) -> Iterator[Row]:
         """The coarse TV pass and the learned rounds. Adjacent rows need `wanted`, the range that is to come out."""
-        if self.pipe.prior is None:
-            return iter(rows)
-        rows = coarse_pass(rows, self.solver, self._batch_size)
         adjacent = wanted if self.options.adjacent else None
-        return learned_rounds(rows, self.pipe.prior, self.options.rounds or 0, adjacent, self._batch_size)
-
-    def _conditioner(self, row: Row) -> Conditioner:
-        if row.estimate is not None:
-            return partial(describe_slice, row.estimate, self.solver)
-        if self.pipe.config.physics_fill:
-            return format1.conditioner(row.views, self._tv_fill(row.center))
-        return partial(describe_literally, row.views)
+        return self._fill.slices(rows, self.solver, self.options.rounds or 0, adjacent, self._batch_size)
 
     def views(self, rows: Iterable[Row], wanted: np.ndarray) -> Iterator[Views]:
         """Project each slice to the measured and the `wanted` angles, and let the diffusion add what that lacks."""

@@ -12,7 +12,7 @@ from ..data.scans import Scans
 from ..data.sets import Split, TrainingData
 from ..models import BFDCAutoencoderKL, SlicePriorModel
 from ..pipelines import FCDMInpaintPipeline, checkpoints
-from ..pipelines.options import require_prior
+from ..pipelines.fills import fill_of
 from .jobs import Job, prepare_examples, split_for, start_run
 from .loop import Run, is_finished, train
 from .prior import RoundStage
@@ -76,7 +76,7 @@ def run_prior(job: Job) -> None:
     torch.manual_seed(job.seed)
     if job.start_from:
         pipeline, record, schedule = _fine_tuning(job, schedule)
-        require_prior(pipeline, "fine-tuning the prior")
+        fill_of(pipeline).require("fine-tuning the prior")
     prior = pipeline.prior if pipeline else SlicePriorModel(**settings.prior)
     split, last = split_for(job, "prior", True), len(prior.rounds) - 1
     run = start_run(job, "prior", split, [prior])

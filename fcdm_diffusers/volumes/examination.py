@@ -4,26 +4,35 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from ..io import Scan
+from ..options.volumes import Method
 from ..physics import FanBeam
 from ..physics.axis import AxisFit, fit_axis
 from ..physics.beams import CONE_LIMIT_DEGREES
-from .options import Method
-from .rows import Findings
+from .job import Findings
 
 if TYPE_CHECKING:
-    from .model import VolumeModel
+    from ..evaluation import SelfCheck
 
 # The rows that the axis may be fitted to are read in one pass, as each pass may have to decode every frame.
 _FEWEST_AXIS_ROWS, _MOST_AXIS_ROWS, _MOST_AXIS_PIXELS = 9, 54, 2**24
 _GAIN_WORTH_TELLING = 0.5  # dB
 
 
-def examine(scan: Scan, rows: range, angles: np.ndarray, beam: FanBeam | None, model: "VolumeModel") -> Findings:
+class Checked(Protocol):
+    """What the examination needs of the model."""
+
+    method: Method
+    fills_gaps: bool
+
+    def check(self, measured: np.ndarray, centers: np.ndarray, beam: FanBeam | None) -> "SelfCheck": ...
+
+
+def examine(scan: Scan, rows: range, angles: np.ndarray, beam: FanBeam | None, model: Checked) -> Findings:
     """Fit the axis, to the same rows whichever are selected, and check the model on some of those that are."""
     axis = _fit_axis(scan, angles, beam, model.method.tilt)
     centers, checked = axis.centers(scan.rows), _top_middle_bottom(rows)
@@ -39,7 +48,7 @@ def examine(scan: Scan, rows: range, angles: np.ndarray, beam: FanBeam | None, m
         "center": axis.center,
         "tilt": axis.tilt,
         "first_and_last_center": ends,
-        "beam": axis.beam and asdict(axis.beam),
+        "beam": asdict(axis.beam) if axis.beam else None,
         "self_check": asdict(check) | {"rows": list(checked)},
         "warnings": [*axis.warnings, *_cone_warning(beam, rows, scan.rows), *check.warnings],
         "seconds_a_row": (time.monotonic() - start) / len(checked),

@@ -2,120 +2,161 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from functools import cached_property, partial
 from itertools import groupby
 from typing import Any
 
+import diffusers
 import numpy as np
 import torch
+import transformers
 
 from .. import __version__
 from ..evaluation import SelfCheck, self_check
 from ..io import Scan
 from ..io.scan import Slices
+from ..options.volumes import Loading, Method
 from ..physics import FanBeam
 from ..pipelines import FCDMInpaintPipeline
+from ..pipelines.options import Options
 from .examination import axis_of
-from .loading import load_pipeline
-from .options import Method
-from .rows import Estimate, Findings
+from .job import Estimate, Findings
 
 _ROWS_READ_AHEAD = 8
+_PIPELINES_NAMES = {"steps": "num_inference_steps", "samples": "num_samples", "std": "return_std"}
+_CHECKED_WITH = ("rounds", "num_inference_steps", "projector")
+_ALWAYS_ON_RECORD = {"samples": 1, "seed": 0, "denoise": False}
+
+Read = Callable[[int], Slices]
+
+
+def load_pipeline(options: Loading, local_rank: int = 0) -> FCDMInpaintPipeline:
+    """The pipeline of `--model` on `--device`, without progress bars of its own."""
+    device = options.device
+    name = device or "cpu"
+    if device in (None, "cuda") and torch.cuda.is_available():  # Each process takes a GPU of its own.
+        name = f"cuda:{local_rank % torch.cuda.device_count()}"
+    try:
+        place = torch.zeros(1, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ValueError(f"--device {device} cannot be used: {str(error).splitlines()[0]}") from error
+    diffusers.utils.logging.disable_progress_bar()
+    transformers.utils.logging.disable_progress_bar()
+    pipe = FCDMInpaintPipeline.from_pretrained(options.model).to(place)
+    pipe.set_progress_bar_config(disable=True)
+    return pipe
+
+
+def load_model(method: Method, scan: Scan, angles: np.ndarray, targets: np.ndarray | None, rank: int) -> "VolumeModel":
+    """The model that gives views at `targets` from the scan's at `angles` (radians), or slices if there are none."""
+    pipe = load_pipeline(method, rank)
+    return (Format1Model if pipe.prior is None else VolumeModel)(pipe, method, scan.rows, angles, targets, rank)
 
 
 class VolumeModel:
-    """Gives views at `targets` from the scan's at `angles` (radians), or slices if `targets` is None."""
+    fills_gaps = True
 
     def __init__(
         self,
+        pipe: FCDMInpaintPipeline,
         method: Method,
-        scan: Scan,
+        total_rows: int,
         angles: np.ndarray,
         targets: np.ndarray | None,
-        device: str | None,
-        local_rank: int = 0,
+        local_rank: int,
     ) -> None:
-        self.method, self._angles, self._targets, self._total_rows = method, angles, targets, scan.rows
-        self._place = device, local_rank
-        pipe = self._pipe
-        self.has_prior = self.fills_gaps = pipe.prior is not None
-        if not self.has_prior:
-            self._refuse_what_needs_the_prior()
-        self.reach = pipe.row_reach(method.rounds) if self.has_prior and not method.independent_rows else 0
-        self.on_cpu = pipe.device.type == "cpu"
-        self.settings = asdict(method) | {"model_digest": _digest(pipe), "device": pipe.device.type}
-        self.settings["version"] = __version__
+        self.method, self.angles, self.targets, self.total_rows = method, angles, targets, total_rows
+        self.pipe, self._local_rank, self.on_cpu = pipe, local_rank, pipe.device.type == "cpu"
+        self.reach = 0 if method.independent_rows else pipe.row_reach(method.rounds)
+        made_with = {"model_digest": _digest(pipe), "device": pipe.device.type, "version": __version__}
+        self.settings = _ALWAYS_ON_RECORD | asdict(method) | made_with
+        known = {"seed", *(one.name for one in fields(Options))}
+        renamed = {_PIPELINES_NAMES.get(name, name): value for name, value in asdict(method).items()}
+        self.options = {name: value for name, value in renamed.items() if name in known}
+        """Those of `method` that the pipeline's `stream` takes."""
 
     @cached_property
-    def _pipe(self) -> FCDMInpaintPipeline:
-        return load_pipeline(self.method.model, *self._place)
+    def pipe(self) -> FCDMInpaintPipeline:
+        return load_pipeline(self.method, self._local_rank)
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker that is not forked loads the weights for itself."""
-        return {name: value for name, value in vars(self).items() if name != "_pipe"}
+        return {name: value for name, value in vars(self).items() if name != "pipe"}
+
+    def takes_fan(self, was_given: bool) -> bool:
+        """Whether the scan's fan is followed. It `was_given` by flags, or else read from the file."""
+        return True
 
     def check(self, measured: np.ndarray, centers: np.ndarray, beam: FanBeam | None) -> SelfCheck:
         """The self-check on `(slices, views, columns)`, each slice with its own axis."""
-        views = None if self._targets is None else len(self._targets)
+        views = None if self.targets is None else len(self.targets)
+        options = {name: self.options[name] for name in _CHECKED_WITH}
         with _calling():
-            return self_check(self._pipe, measured, self._angles, centers, views=views, beam=beam, **self._options)
+            return self_check(self.pipe, measured, self.angles, centers, views=views, beam=beam, **options)
 
-    def stream(self, read: Callable[[int], Slices], rows: range, findings: Findings) -> Iterator[Estimate]:
+    def stream(self, read: Read, rows: range, findings: Findings) -> Generator[Estimate, None, None]:
         """An estimate for each of `rows`, as soon as it is done."""
-        method, axis = self.method, axis_of(findings)
+        axis = axis_of(findings)
         with _calling():
-            for run, views in [(rows, slice(None))] if self.has_prior else _runs_with_the_same_views(read, rows):
-                yield from self._pipe.stream(
+            for run, views in self._runs(read, rows):
+                yield from self.pipe.stream(
                     partial(_sinogram, read, views),
                     run,
-                    self._total_rows,
-                    self._angles[views],
-                    axis.centers(self._total_rows),
-                    target_angles=self._targets,
-                    slices=self._targets is None,
+                    self.total_rows,
+                    self.angles[views],
+                    axis.centers(self.total_rows),
+                    target_angles=self.targets,
+                    slices=self.targets is None,
                     beam=axis.beam,
                     adjacent=self.reach > 0,
-                    denoise=method.denoise,
-                    return_std=method.std,
-                    calibration=findings["self_check"]["calibration"] if method.std else None,
-                    num_samples=method.samples,
-                    seed=method.seed,
-                    **self._options,
+                    calibration=findings["self_check"]["calibration"] if self.method.std else None,
+                    **self.options,
                 )
 
-    @property
-    def _options(self) -> dict[str, Any]:
-        method = self.method
-        return {"rounds": method.rounds, "num_inference_steps": method.steps, "projector": method.projector}
+    def _runs(self, read: Read, rows: range) -> Iterator[tuple[range, Any]]:
+        """The rows that go through the pipeline together, and the index of their views."""
+        yield rows, slice(None)
 
-    def _refuse_what_needs_the_prior(self) -> None:
-        method = self.method
+
+class Format1Model(VolumeModel):
+    """A checkpoint with no slice prior fills each row alone, as a parallel beam, and takes no missing pixels."""
+
+    fills_gaps = False
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         for asked, what, instead in [
-            (self._targets is None, "fcdm reconstruct", "fill the views with fcdm inpaint"),
-            (method.denoise, "--denoise", "leave out --denoise"),
-            (method.std, "--std", "give --samples 8 for the error bars"),
-            (method.rounds is not None, "--rounds", "leave out --rounds"),
+            (self.targets is None, "fcdm reconstruct", "fill the views with fcdm inpaint"),
+            (self.options.get("denoise"), "--denoise", "leave out --denoise"),
+            (self.method.std, "--std", "give --samples 8 for the error bars"),
+            (self.method.rounds, "--rounds", "leave out --rounds"),
         ]:
             if asked:
                 raise ValueError(
-                    f"{what} needs the slice prior, and {method.model} has none, as a checkpoint of format 1. "
+                    f"{what} needs the slice prior, and {self.method.model} has none, as a checkpoint of format 1. "
                     f"Take a newer --model, such as fcdm-small, or {instead}."
                 )
 
+    def takes_fan(self, was_given: bool) -> bool:
+        problem = f"{self.method.model} is a checkpoint of format 1, which knows only parallel beams."
+        if was_given:
+            raise ValueError(f"{problem} For a fan, take a newer --model, such as fcdm-small.")
+        warnings.warn(f"{problem} The scan's fan is taken as parallel; fcdm-small does better.", stacklevel=1)
+        return False
 
-def _sinogram(read: Callable[[int], Slices], views: Any, row: int) -> np.ndarray:
+    def _runs(self, read: Read, rows: range) -> Iterator[tuple[range, Any]]:
+        """A row that has lost whole views is filled apart from the others."""
+        for top in range(0, len(rows), _ROWS_READ_AHEAD):
+            for lost, same in groupby(rows[top : top + _ROWS_READ_AHEAD], lambda row: read(row).lost.tobytes()):
+                run = list(same)
+                yield range(run[0], run[-1] + 1), ~np.frombuffer(lost, bool)
+
+
+def _sinogram(read: Read, views: Any, row: int) -> np.ndarray:
     return read(row).line_integrals[0, views]
-
-
-def _runs_with_the_same_views(read: Callable[[int], Slices], rows: range) -> Iterator[tuple[range, Any]]:
-    """Format 1 takes no missing pixels, so a row that has lost whole views is filled apart from the others."""
-    for top in range(0, len(rows), _ROWS_READ_AHEAD):
-        for lost, same in groupby(rows[top : top + _ROWS_READ_AHEAD], lambda row: read(row).lost.tobytes()):
-            run = list(same)
-            yield range(run[0], run[-1] + 1), ~np.frombuffer(lost, bool)
 
 
 @contextmanager

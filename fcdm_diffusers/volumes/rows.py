@@ -1,34 +1,95 @@
-"""One worker's loop. While a row is computed, the next ones are read and the last one is saved."""
+"""The engine that streams rows through a model. While one is computed, the next are read and the last is saved."""
 
-from collections.abc import Callable, Iterator
+import sys
+import time
+from collections.abc import Callable, Generator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
+from tqdm import tqdm
 
+from ..io import machine
 from ..io.scan import Slices
-from .schedule import Schedule
+from .job import Estimate, Findings, Stage, VolumeJob, block_rows
 from .staging import Staging
-from .workers import Read
+from .workers import Read, Schedule, run_workers, start_context
 
-Findings = dict[str, Any]
-Estimate = tuple[np.ndarray, np.ndarray | None]  # a row's values, and their std if it is asked for
-# From what was measured in one detector row and the model's estimate, the output's arrays by role.
-Finish = Callable[[Slices, Estimate], dict[str, np.ndarray]]
+# A worker's memory: for torch and the model, and for each pixel of the sinograms and of the slice.
+_BYTES_AT_REST, _BYTES_A_SINOGRAM_PIXEL, _BYTES_A_SLICE_PIXEL = 750_000_000, 300, 350
+_MOST_WORKERS_ON_WINDOWS = 61  # It waits for 63 handles at once, of which Python keeps two.
 
 
 class RowModel(Protocol):
-    """What the job needs of the pipeline."""
+    """What the engine needs of the pipeline."""
 
     settings: dict[str, Any]  # all that decides a result
     reach: int  # the rows on either side that a row's result depends on
     fills_gaps: bool  # whether it takes NaN for the pixels that were not measured
     on_cpu: bool
 
-    def stream(self, read: Callable[[int], Slices], rows: range, findings: Findings) -> Iterator[Estimate]:
+    def stream(self, read: Callable[[int], Slices], rows: range, findings: Findings) -> Generator[Estimate, None, None]:
         """An estimate for each of `rows`. Rows are read in ascending order."""
+
+
+@dataclass(frozen=True)
+class RowEngine:
+    """Gives each process an equal share of the rows, which it shares among its workers."""
+
+    model: RowModel
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.model.settings
+
+    def scratch_bytes(self, job: VolumeJob, rows: list[int]) -> int:
+        return job.scan.spool_bytes(len(self._span(job, rows)), _rows_a_read(job))
+
+    def fill(self, job: VolumeJob, rows: list[int], findings: Findings, staging: Staging, stage: Stage) -> None:
+        def read(block: range) -> list[Slices]:
+            return scan.read(slice(block.start, block.stop), keep_gaps=model.fills_gaps).split()
+
+        model, scan, rank, size = self.model, job.scan, job.processes.rank, job.processes.size
+        if not (rows := rows[len(rows) * rank // size : len(rows) * (rank + 1) // size]):
+            return
+        workers = count_workers(job, len(rows), model.on_cpu)
+        context = start_context(model.on_cpu) if workers > 1 else None
+        schedule = Schedule(rows, workers, model.reach, context)
+        work = RowWork(model, findings, stage, schedule, scan.rows, _rows_a_read(job))
+        label = (f"{workers} workers" if workers > 1 else "1 worker") + (f", process 1 of {size}" if size > 1 else "")
+        total = len(rows) if size > 1 else len(job.rows)
+        look = {"desc": f"Filling ({label})", "disable": rank > 0 or not job.progress}
+        with (
+            scan.spooled(self._span(job, rows), _rows_a_read(job), staging.folder),
+            RowProgress(findings["seconds_a_row"], workers, total=total, initial=total - len(rows), **look) as bar,
+        ):
+            if context is None:
+                work(0, read, bar.finished)
+            else:
+                run_workers(work, workers, context, read, bar.finished)
+
+    def _span(self, job: VolumeJob, rows: list[int]) -> range:
+        """All that is read to fill these rows."""
+        return with_margins(range(rows[0], rows[-1] + 1), self.model.reach, job.scan.rows)
+
+
+def count_workers(job: VolumeJob, rows: int, on_cpu: bool) -> int:
+    """As asked, or one for each core that this process may use, within the memory. A GPU has one."""
+    room = min(machine.usable_cores(), machine.free_memory() // worker_bytes(job)) // job.processes.local_size
+    most = min(rows, _MOST_WORKERS_ON_WINDOWS) if sys.platform == "win32" else rows
+    return max(min(job.options.workers or (room if on_cpu else 1), most), 1)
+
+
+def worker_bytes(job: VolumeJob) -> int:
+    columns = job.scan.columns
+    sinograms = (len(job.scan.angles) + len(job.product.angles)) * columns
+    width = max(columns, job.product.row_shape[1])
+    return _BYTES_AT_REST + _BYTES_A_SINOGRAM_PIXEL * sinograms + _BYTES_A_SLICE_PIXEL * width**2
+
+
+def _rows_a_read(job: VolumeJob) -> int:
+    return block_rows(len(job.scan.angles) * job.scan.columns)
 
 
 @dataclass(frozen=True)
@@ -37,8 +98,7 @@ class RowWork:
 
     model: RowModel
     findings: Findings
-    finish: Finish
-    staging: Staging
+    stage: Stage
     schedule: Schedule
     total_rows: int
     block_rows: int
@@ -48,7 +108,7 @@ class RowWork:
             saving: Future | None = None
             while run := self.schedule.next_run(worker):
                 ahead = _ReadAhead(read, with_margins(run, self.model.reach, self.total_rows), self.block_rows, reader)
-                with closing(self.model.stream(ahead.row, run, self.findings)) as estimates:  # type: ignore[type-var]
+                with closing(self.model.stream(ahead.row, run, self.findings)) as estimates:
                     for row in run:
                         if not self.schedule.claim(worker):
                             break
@@ -60,9 +120,7 @@ class RowWork:
                 saving.result()
 
     def _save(self, row: int, measured: Slices, estimate: Estimate, finished: Callable[[], None]) -> None:
-        if not all(np.isfinite(part).all() for part in estimate if part is not None):
-            raise ValueError(f"The model gave values that are not finite in row {row}.")
-        self.staging.save(row, self.finish(measured, estimate) | {"repaired": measured.repaired})
+        self.stage(row, measured, estimate)
         finished()
 
 
@@ -92,3 +150,28 @@ class _ReadAhead:
         measured = self.row(row)
         self._held = {other: held for other, held in self._held.items() if other > row}
         return measured
+
+
+class RowProgress(tqdm):
+    """A bar that knows the time left at once: the rate starts from a guess, which the rows' own pace then outweighs.
+
+    The wait for the first row is left out, as most of it goes into the margins.
+    """
+
+    monitor_interval = 0  # no thread of its own, which a fork would cut off
+
+    def __init__(self, seconds_a_row: float, workers: int, **options: Any) -> None:
+        self._guessed_rows, self._guessed_seconds = 2 * workers, 2 * max(seconds_a_row, 1e-6)
+        self._first_row_at: float | None = None
+        super().__init__(unit="row", miniters=1, mininterval=0, **options)
+
+    def finished(self) -> None:
+        self._first_row_at = self._first_row_at or time.monotonic()
+        self.update()
+
+    @property
+    def format_dict(self) -> dict[str, Any]:
+        rows, seconds = self._guessed_rows, self._guessed_seconds
+        if self._first_row_at is not None:
+            rows, seconds = rows + self.n - self.initial - 1, seconds + time.monotonic() - self._first_row_at
+        return super().format_dict | {"rate": rows / seconds}

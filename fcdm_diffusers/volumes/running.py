@@ -1,6 +1,7 @@
 """What `inpaint_scan` and `reconstruct_scan` both do around their job."""
 
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,71 +12,76 @@ from typing import Any
 
 import numpy as np
 
-from ..io import Scan, open_scan
-from .job import Outcome, VolumeJob
-from .options import Method, StrPath
+from ..io import Scan, limits, open_scan
+from ..options.declaring import whole
+from ..options.reading import Reading
+from ..options.volumes import Method, Rows, Running, StrPath
+from .job import Findings, Outcome, Product, VolumeJob
 from .processes import ProcessGroup, join_process_group
+from .rows import RowEngine, worker_bytes
 from .staging import check_target
 from .workers import one_thread
-
-_FAN_OPTIONS = ("source_distance", "detector_distance", "pixel_size")
 
 
 @dataclass(frozen=True)
 class Run:
-    """An open scan, the processes that share it, and where to report."""
+    """An open scan, its rows that are wanted, the processes that share them, and where to report."""
 
     scan: Scan
+    rows: range
+    reading: Reading
+    options: Running
     processes: ProcessGroup
     say: Callable[[str], None]
-    fan_was_given: bool  # and not read from the file
 
-    def check(self, job: VolumeJob, preview: Path | None) -> None:
-        """Refuse what can be refused before torch is imported."""
+    def job(self, product: Product, output: Path, progress: bool) -> VolumeJob:
+        """Refuses what can be refused before torch is imported."""
+        job = VolumeJob(self.scan, self.rows, product, output, self.options, self.processes, self.say, progress)
+        views = max(len(product.angles), len(self.scan.angles))
+        row = f"A row of {views:,} views and {product.row_shape[1]:,} columns"
+        self.processes.on_main(partial(limits.check_memory, row, worker_bytes(job)))
         self.processes.on_main(job.check)
-        if preview is not None:
-            if preview.suffix.lower() != ".png":
-                raise ValueError(f"--preview writes a PNG picture: end {preview.name} in .png.")
-            self.processes.on_main(partial(check_target, preview, self.scan.files, job.overwrite))
+        self.check_extra("--preview writes a PNG picture", self.options.preview, ".png")
+        return job
+
+    def check_extra(self, what: str, name: StrPath | None, *suffixes: str) -> None:
+        """Check the name of a file that is written beside the output."""
+        if name is not None:
+            if (path := Path(name)).suffix.lower() not in suffixes:
+                raise ValueError(f"{what}: end {path.name} in {suffixes[0]}.")
+            self.processes.on_main(partial(check_target, path, self.scan.files, self.options.overwrite))
 
     def execute(
-        self, job: VolumeJob, method: Method, device: str | None, angles: np.ndarray, targets: np.ndarray | None
+        self, job: VolumeJob, method: Method, angles: np.ndarray, targets: np.ndarray | None = None
     ) -> Outcome | None:
-        """Make views at `targets` from the scan's at `angles`, or slices if `targets` is None."""
+        """Make views at `targets` from the scan's at `angles`, or slices if there are none."""
         from ..physics import FanBeam
         from . import examination
-        from .model import VolumeModel
+        from .model import load_model
 
-        def tell(findings: dict[str, Any]) -> None:
+        def tell(findings: Findings) -> None:
             examination.tell(findings, scan, method, self.say)
-            if targets is not None and not method.denoise and (advice := examination.denoising_advice(findings)):
+            keeps_noise = targets is not None and not model.settings["denoise"]
+            if keeps_noise and (advice := examination.denoising_advice(findings)):
                 self.say(advice)
 
-        scan = self.scan
+        scan, given = self.scan, bool(self.reading.source_distance or self.reading.detector_distance)
         with one_thread():
-            model = VolumeModel(method, scan, angles, targets, device, self.processes.local_rank)
-            beam = FanBeam.of(scan.fan) if scan.fan and self._takes_a_fan(model.has_prior, method.model) else None
+            model = load_model(method, scan, angles, targets, self.processes.local_rank)
+            beam = FanBeam.of(scan.fan) if scan.fan and model.takes_fan(given) else None
             if beam is not None:
                 beam.check_width(scan.columns)
-            examine = partial(examination.examine, scan, job.rows, angles, beam, model)
-            outcome = job.run(model, examine, tell, self.say, self.processes)
+            outcome = job.run(RowEngine(model), partial(examination.examine, scan, job.rows, angles, beam, model), tell)
         if outcome is not None and (count := outcome.details["repaired_pixels"]):
             how = "with the model" if model.fills_gaps else "from their neighbours"
             self.say(f"Repaired {count:,} pixels that were dead, or at or under the dark, {how}.")
         return outcome
 
-    def _takes_a_fan(self, has_prior: bool, model: str) -> bool:
-        if not has_prior:
-            problem = f"{model} is a checkpoint of format 1, which knows only parallel beams."
-            if self.fan_was_given:
-                raise ValueError(f"{problem} For a fan, take a newer --model, such as fcdm-small.")
-            warnings.warn(f"{problem} The scan's fan is taken as parallel; fcdm-small does better.", stacklevel=1)
-        return has_prior
-
 
 @contextmanager
-def start_run(path: StrPath, reading: dict[str, Any], log: Callable[[str], None] | None) -> Iterator[Run]:
+def start_run(path: StrPath, options: dict[str, Any], log: Callable[[str], None] | None) -> Iterator[Run]:
     """Of several processes, only the first one reports and warns."""
+    reading, running = Reading.among(options), Running.among(options)
     with join_process_group() as processes, warnings.catch_warnings():
         say = log if log is not None and processes.rank == 0 else lambda text: None
         if processes.rank > 0:
@@ -83,8 +89,25 @@ def start_run(path: StrPath, reading: dict[str, Any], log: Callable[[str], None]
         if processes.size == 1 and "ACCELERATE_USE_CPU" in os.environ and "MASTER_PORT" in os.environ:
             say("accelerate started one process. On one machine's CPUs it is not needed: --workers uses the cores.")
         try:
-            with open_scan(path, **reading) as scan:
+            with open_scan(path, **vars(reading)) as scan:
                 say("\n".join(note for note in scan.notes if note.removeprefix("Warning: ") not in scan.warnings))
-                yield Run(scan, processes, say, any(reading.get(name) is not None for name in _FAN_OPTIONS))
+                yield Run(scan, select_rows(running.rows, scan.rows), reading, running, processes, say)
         except MemoryError as error:
             raise OSError(f"Out of memory ({error}). Use fewer --workers or --views, or a larger machine.") from error
+
+
+def select_rows(rows: Rows, total: int) -> range:
+    """The detector rows that `--rows` names."""
+    if isinstance(rows, str) and (match := re.fullmatch(r"(\d*):(\d*)", rows.strip())):
+        rows = int(match[1] or 0), int(match[2]) if match[2] else None
+    elif isinstance(rows, range | slice) and rows.step in (None, 1):
+        rows = rows.start, rows.stop
+    elif rows is None:
+        rows = None, None
+    if not isinstance(rows, tuple | list) or len(rows) != 2:
+        raise ValueError(f"--rows takes a start and a stop, such as range(100, 200), not {rows!r}.")
+    start, stop = (None if end is None else whole(0).checked("rows", end) for end in rows)
+    selected = range(start or 0, total if stop is None else stop)
+    if not selected or selected.stop > total:
+        raise ValueError(f"--rows {selected.start}:{selected.stop} selects no rows within the scan's 0:{total}.")
+    return selected

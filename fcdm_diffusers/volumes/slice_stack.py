@@ -4,7 +4,7 @@ import json
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +18,7 @@ from ..io.hdf5.writing import PatientFile, reserve
 from ..io.record import FORMAT_VERSION, PROGRAM
 from ..io.scan import Slices
 from ..io.writing import FLOAT, open_arrays
-from .job import WriteBlock
-from .rows import Estimate
+from .job import Estimate, Findings, WriteBlock
 
 _HDF5, _TIFF, _NUMPY = (".h5", ".hdf5", ".hdf"), (".tif", ".tiff"), (".npy",)
 _VALUES = "attenuation per column"
@@ -34,6 +33,7 @@ class SliceStack:
     rows: range
     output: Path
     has_std: bool = False
+    size: int | str | None = None
 
     def __post_init__(self) -> None:
         if self.output.suffix.lower() not in (suffixes := _TIFF + _HDF5 + _NUMPY):
@@ -45,7 +45,15 @@ class SliceStack:
 
     @property
     def row_shape(self) -> tuple[int, int]:
-        return self.scan.columns, self.scan.columns
+        width = self.size if isinstance(self.size, int) else self.scan.columns
+        return width, width
+
+    def settled(self, findings: Findings) -> "SliceStack":
+        from ..physics.field import slice_width
+        from .examination import axis_of
+
+        axis = axis_of(findings)
+        return replace(self, size=slice_width(self.size, axis.centers(self.scan.rows), self.scan.columns, axis.beam))
 
     @property
     def roles(self) -> list[str]:

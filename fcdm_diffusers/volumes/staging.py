@@ -40,6 +40,11 @@ def check_output(output: Path, inputs: list[Path], overwrite: bool) -> None:
         check_target(path, inputs, overwrite or (interrupted and role != "data"))
 
 
+def _with_work(folder: Path) -> set[Path]:
+    """Those of its folders that hold finished rows, or an engine's own files."""
+    return {path.parent for path in folder.glob("*/*") if path.name != "findings.json" and path.suffix != ".draft"}
+
+
 @contextmanager
 def claimed(output: Path) -> Iterator[None]:
     """Keep other runs off this output. Afterwards the folder goes, unless it holds work to resume."""
@@ -54,7 +59,7 @@ def claimed(output: Path) -> Iterator[None]:
     try:
         yield
     finally:
-        unfinished = any(folder.glob("*/row*.npz"))
+        unfinished = _with_work(folder)
         lock.release()
         if not unfinished:
             shutil.rmtree(folder, ignore_errors=True)
@@ -68,15 +73,19 @@ class Staging:
 
     def others(self) -> list[Path]:
         """Work from another input or other settings. It is kept until the output is whole, in case of a typo."""
-        return sorted({path.parent for path in self.folder.parent.glob("*/row*.npz")} - {self.folder})
+        return sorted(_with_work(self.folder.parent) - {self.folder})
 
-    def load_findings(self) -> dict[str, Any] | None:
+    def drop_drafts(self) -> None:
+        for draft in self.folder.glob("*.draft"):
+            draft.unlink()
+
+    def load_findings(self) -> Any:
         try:
             return dict(json.loads((self.folder / "findings.json").read_text()))
         except (FileNotFoundError, ValueError):
             return None
 
-    def save_findings(self, findings: dict[str, Any]) -> None:
+    def save_findings(self, findings: object) -> None:
         self.folder.mkdir(exist_ok=True)
         with _whole_or_absent(self.folder / "findings.json") as file:
             file.write(json.dumps(findings).encode())
@@ -102,8 +111,7 @@ class Staging:
         final = files_of(self.output)
         drafts = {role: self.folder / f"{role}.draft" for role in final}
         try:
-            for draft in drafts.values():
-                draft.unlink(missing_ok=True)
+            self.drop_drafts()
             yield drafts
             for draft in filter(Path.exists, drafts.values()):
                 with draft.open("r+b") as file:
@@ -115,8 +123,7 @@ class Staging:
                 else:  # the std of an output that is being replaced
                     path.unlink(missing_ok=True)
         finally:
-            for draft in drafts.values():
-                draft.unlink(missing_ok=True)
+            self.drop_drafts()
         for folder in [self.folder, *self.others()]:
             shutil.rmtree(folder, ignore_errors=True)
 

@@ -9,10 +9,11 @@ import numpy as np
 from io_scans import integrals
 
 from fcdm_diffusers.io import open_scan
-from fcdm_diffusers.volumes.filled_scan import FilledScan
+from fcdm_diffusers.options.volumes import Running
 from fcdm_diffusers.volumes.grid import plan_views
+from fcdm_diffusers.volumes.inpainting import FilledScan
 from fcdm_diffusers.volumes.job import VolumeJob
-from fcdm_diffusers.volumes.processes import ProcessGroup
+from fcdm_diffusers.volumes.rows import RowEngine
 
 FINE = np.arange(60) * 3.0
 
@@ -56,9 +57,9 @@ class Run:
             self.model.height, self.model.has_std, rows = scan.rows, std, rows or range(scan.rows)
             grid = plan_views(scan.angles, scan.planned_angles, scan.columns, len(FINE))
             product = FilledScan(scan, rows, grid, output, std, denoise)
-            job = VolumeJob(scan, rows, product, output, **{"workers": 1} | options)
+            job = VolumeJob(scan, rows, product, output, Running(**{"workers": 1} | options), say=self.said.append)
             findings = {"center": 31.5, "seconds_a_row": 100.0}
-            self.outcome = job.run(self.model, lambda: findings, lambda _: None, self.said.append, ProcessGroup())
+            self.outcome = job.run(RowEngine(self.model), lambda: findings, lambda _: None)
         self.filled = self.model.filled
 
 

@@ -61,8 +61,9 @@ def test_each_flag_is_a_keyword_with_the_same_default(monkeypatch, command, job)
     given = {}
     monkeypatch.setattr(f"fcdm_diffusers.volumes.{job.__name__}", lambda **flags: given.update(flags))
     assert fcdm(command, "a", "-o", "b") == 0
-    known = {**inspect.signature(open_scan).parameters, **inspect.signature(job).parameters}
-    assert set(known) - set(given) == {"path", "reading", "progress"}
+    known = inspect.signature(job).parameters
+    assert set(known) - set(given) == {"progress"}
+    assert set(inspect.signature(open_scan).parameters) - set(known) == {"path"}
     assert all(given[name] == known[name].default for name in given.keys() - {"scan", "output", "log"})
 
 
@@ -148,7 +149,7 @@ def test_a_fan_beam_is_filled_over_its_own_arc(tmp_path, views, sense):
     truth = fan_integrals(degrees, 1, sense)
     scan = write_without_flats(tmp_path / "scan.h5", truth[::3], degrees[::3])
     found = inpaint_scan(scan, tmp_path / "fan.h5", factor=3, preview=tmp_path / "p.png", **FAN, **QUICK)
-    assert found["beam"] == FAN | {"sense": sense}
+    assert found["beam"] == FAN | {"sense": sense, "source_column": None}
     lines = np.apply_along_axis(lambda column: np.interp(degrees, degrees[::3], column), 0, truth[::3])
     assert error(pixels(tmp_path / "fan.h5")[:-2], truth[:-2]) < error(lines[:-2], truth[:-2])
 

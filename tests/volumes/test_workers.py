@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,8 +14,10 @@ from io_scans import counts, write_dxchange
 from known_views import Run, TrueModel, names, pixels
 
 from fcdm_diffusers.io import machine
-from fcdm_diffusers.volumes import job, workers
-from fcdm_diffusers.volumes.schedule import Schedule
+from fcdm_diffusers.options.volumes import Running
+from fcdm_diffusers.volumes import rows, workers
+from fcdm_diffusers.volumes.processes import ProcessGroup
+from fcdm_diffusers.volumes.workers import Schedule
 
 needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
 
@@ -50,7 +53,7 @@ def test_an_idle_worker_takes_over_rows_only_where_that_pays():
 
 @pytest.mark.parametrize("start", [pytest.param("fork", marks=needs_fork), "spawn"])
 def test_workers_give_the_output_of_one_process(tmp_path, tall, monkeypatch, start):
-    monkeypatch.setattr(job, "start_context", lambda on_cpu: multiprocessing.get_context(start))
+    monkeypatch.setattr(rows, "start_context", lambda on_cpu: multiprocessing.get_context(start))
     Run(tall, tmp_path / "one.h5")
     assert Run(tall, tmp_path / "two.h5", workers=2).filled == []  # by this process
     np.testing.assert_array_equal(pixels(tmp_path / "two.h5"), pixels(tmp_path / "one.h5"))
@@ -121,3 +124,13 @@ def test_the_default_is_a_worker_a_core_within_the_memory(
     monkeypatch.setattr(machine, "free_memory", lambda: int(gigabytes * 1e9))
     Run(tall, tmp_path / "out.h5", workers=None, rows=range(rows))
     assert label in capsys.readouterr().err
+
+
+def test_windows_gets_no_more_workers_than_it_can_wait_for(monkeypatch):
+    monkeypatch.setattr(machine, "usable_cores", lambda: 256)
+    monkeypatch.setattr(machine, "free_memory", lambda: 10**13)
+    monkeypatch.setattr(rows, "worker_bytes", lambda job: 10**9)
+    for platform, asked, count in [("linux", None, 256), ("win32", None, 61), ("win32", 100, 61), ("win32", 8, 8)]:
+        monkeypatch.setattr(rows, "sys", SimpleNamespace(platform=platform))
+        job = SimpleNamespace(options=Running(workers=asked), processes=ProcessGroup())
+        assert rows.count_workers(job, 1000, on_cpu=True) == count

@@ -1,0 +1,93 @@
+"""The options of `inpaint_scan` and `reconstruct_scan`, beside those for reading the scan."""
+
+import os
+from dataclasses import dataclass
+from functools import partial
+
+from .declaring import SPAN, Declared, Group, Kind, number, one_of, option, whole
+
+StrPath = str | os.PathLike[str]
+Rows = range | slice | tuple[int | None, int | None] | str | None
+
+_common, _output, _model, _machine = (
+    partial(option, group=group) for group in (Group.COMMON, Group.OUTPUT, Group.MODEL, Group.MACHINE)
+)
+_PATH = Kind("a name", lambda name: isinstance(name, str | os.PathLike), os.fspath)
+_SIZE = Kind(
+    "a whole number of at least 8, or full",
+    lambda size: size == "full" or whole(8).fits(size),
+    lambda size: size if size == "full" else int(size),
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Loading(Declared):
+    model: StrPath = _model("fcdm-small", "a bundled checkpoint, a folder or a Hub id", _PATH, metavar="NAME")
+    device: str | None = _machine(None, "such as cpu or cuda:1 (default: a GPU if there is one)")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Running(Declared):
+    """What may change between an interruption and the rest of a run, and the rows."""
+
+    rows: Rows = _common(None, "only detector rows A to B - 1; the others still serve as evidence", SPAN, metavar="A:B")
+    preview: StrPath | None = _output(None, "draw the middle slice before and after", _PATH, metavar="FILE.png")
+    overwrite: bool = _output(False, "replace what exists under the names of the outputs")
+    workers: int | None = _machine(None, "processes (default: one a core, within the memory)", whole(1), metavar="N")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(Loading):
+    """What decides a row's values, beside the scan. The pipeline is handed those that it has options for."""
+
+    tilt: float | None = option(
+        None,
+        "the axis' tilt, positive where its column grows with the row; 0 for an upright one",
+        number("an angle in degrees"),
+        metavar="DEGREES",
+        group=Group.GEOMETRY,
+    )
+    std: bool = _output(False, "also write each pixel's expected error")
+    rounds: int | None = _model(None, "rounds of the slice prior; fewer are faster", whole(1), metavar="N")
+    independent_rows: bool = _model(False, "do not take the neighbouring rows as evidence")
+    steps: int | None = _model(None, "denoising steps, 0 for the fill alone", whole(0), metavar="N")
+    projector: str = _machine("nufft", "torch-radon needs CUDA", one_of("nufft", "torch-radon"))
+
+    @property
+    def has_std(self) -> bool:
+        return self.std
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inpainting(Method):
+    factor: int | None = _common(
+        None,
+        "K views for each step of the scan, which keeps all its views (default: fill the gaps, or about one a column)",
+        whole(1),
+        metavar="K",
+    )
+    views: int | None = _common(None, "or else N views over the scan's arc", whole(4), metavar="N")
+    denoise: bool = _common(False, "replace the measured views by the model's estimate too")
+    counts: bool = _output(False, "write counts with the scan's own flats and darks, not transmission")
+    samples: int = _model(1, "if over 1, also write the expected error from K samples", whole(1), metavar="K")
+    seed: int = _model(0, "of those samples", whole(0), metavar="N")
+
+    @property
+    def has_std(self) -> bool:
+        return self.std or self.samples > 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reconstruction(Method):
+    size: int | str | None = _common(
+        None,
+        "the slice's width in voxels; full holds all that an axis near an edge shows (default: the detector's width)",
+        _SIZE,
+        metavar="{N,full}",
+    )
+    fidelity: float | None = _model(
+        None,
+        "0 gives the smoothest slice, 1 the one most faithful to the measured views (default: the checkpoint's own)",
+        number("a number from 0 to 1", 0, 1),
+        metavar="F",
+    )

@@ -1,0 +1,77 @@
+"""The field of view of a detector whose axis may lie off its middle, and the plain FBP of all of it."""
+
+import math
+from numbers import Integral
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .beams import FanBeam
+from .geometry import gaps_after, radii
+from .interpolation import extend_views
+from .operators import make_projector
+from .solver import is_one_sided
+
+
+def reach_of(centers: ArrayLike, columns: int) -> float:
+    """From the axis to the detector's far edge, in columns; the most over `centers`."""
+    return float(np.max(np.abs(np.asarray(centers) - (columns - 1) / 2))) + columns / 2
+
+
+def slice_width(size: int | str | None, centers: ArrayLike, columns: int, beam: FanBeam | None) -> int:
+    """Voxels: `size`, by default `columns`, or for "full" so many more on either side that they hold every ray."""
+    if size is None:
+        return columns
+    if isinstance(size, Integral) and int(size) > 0:
+        return int(size)
+    if size != "full":
+        raise ValueError(f"size must be a whole number of voxels or 'full', got {size!r}.")
+    radius = reach_of(centers, columns)
+    radius = abs(float(beam.offsets(radius, 0))) if beam else radius
+    return columns + 2 * max(math.ceil(radius - columns / 2 - 0.5), 0)
+
+
+def overlap_weights(angles: np.ndarray, columns: int, center: float) -> np.ndarray:
+    """A factor on each column for the FBP of a full turn about an axis near an edge; ones for any other scan.
+
+    A line that is measured twice goes over smoothly from one half turn to the other, and the rest count double.
+    """
+    if not is_one_sided(angles, columns, center) or gaps_after(angles, 2 * math.pi).max() > math.pi / 3:
+        return np.ones(columns)
+    overlap = max(min(center, columns - 1 - center), 0.5)
+    outwards = (np.arange(columns) - center) * (1 if center < columns / 2 else -1)
+    taper = min(overlap, max(overlap / 4, 16))  # Within it both half turns count alike, which has the least noise.
+    return 1 + np.sign(outwards) * np.sin(math.pi / 2 * np.clip((abs(outwards) - overlap) / taper + 1, 0, 1)) ** 2
+
+
+class FieldFBP:
+    """Reconstructs `(views, columns)` at `angles` as `(size, size)`, for rows that each have their own axis.
+
+    Beyond the detector the views fade to zero, which keeps the rim of a truncated object from glowing.
+    """
+
+    def __init__(self, angles: np.ndarray, columns: int, size: int, beam: FanBeam | None) -> None:
+        self.angles, self.columns, self.size, self.beam = angles, columns, size, beam
+        self._center: float | None = None
+
+    def _plan(self, center: float) -> None:
+        columns, self._center = self.columns, center
+        self._weights = overlap_weights(self.angles, columns, center)
+        # The filtered views go on beyond the near edge, and the slice's outer ring needs them there.
+        wider = 2 * math.ceil(reach_of(center, columns)) - columns
+        self._margin = columns // 4 + (wider if self.size > columns or np.ptp(self._weights) else 0)
+        width = columns + 2 * self._margin
+        self._projector = make_projector(self.angles, width, center + self._margin, self.size, beam=self.beam)
+
+    def __call__(self, views: Tensor, center: float) -> Tensor:
+        if center != self._center:
+            self._plan(center)
+        at = torch.arange(-self._margin, self.columns + self._margin, dtype=views.dtype, device=views.device)
+        views = views * torch.from_numpy(self._weights).to(views)
+        return self._projector.fbp(extend_views(views, at, center, self.columns / 2 + self.columns // 4, 2))
+
+    def seen(self, center: float) -> np.ndarray:
+        """The pixels within the detector's reach."""
+        return radii(self.size) <= reach_of(center, self.columns)
