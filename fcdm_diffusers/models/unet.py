@@ -11,7 +11,7 @@ from diffusers.configuration_utils import register_to_config
 from diffusers.models.embeddings import TimestepEmbedding, get_timestep_embedding
 from diffusers.models.unets.unet_2d import UNet2DOutput
 from torch import Tensor, nn
-from torch.nn.functional import pad, scaled_dot_product_attention, silu
+from torch.nn.functional import glu, pad, scaled_dot_product_attention, silu
 
 _TIME_WIDTH, _HEAD_WIDTH = 64, 32
 _WORDS = {8: torch.int64, 16: torch.complex128}  # By their bytes.
@@ -46,8 +46,9 @@ class _Block(nn.Module):
         self.merge = nn.Conv2d(width, width, 1)
 
     def forward(self, features: Tensor, time: Tensor) -> Tensor:
-        value, gate = self.expand(features).chunk(2, dim=1)
-        return features + self.merge(value * torch.sigmoid(gate + self.time(time)[..., None, None]))
+        shift = self.time(time)
+        expanded = self.expand(features).add_(pad(shift, (shift.shape[1], 0))[..., None, None])  # The gate's half.
+        return features + self.merge(glu(expanded, 1))
 
 
 class _ViewAttention(nn.Module):
@@ -150,7 +151,7 @@ class FCDMUNet2DModel(ModelMixin, ConfigMixin):
         planes = _fold(condition, self.config.downscale)
         sample = sample.contiguous(memory_format=torch.channels_last)
         # Outliers must not swamp the features.
-        features = self.condition_in(planes * planes.abs().div_(8).add_(1).reciprocal_())
+        features = self.condition_in(planes / planes.abs().div_(8).add_(1))
         features = features + self.sample_in(sample * self.sample_gain(time)[..., None, None])
 
         skips = []

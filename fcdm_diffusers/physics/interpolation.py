@@ -32,7 +32,7 @@ def blend_neighbours(views: Tensor, neighbours: Neighbours, center: float) -> Te
         index[neighbours.mirrored] = views.shape[-2] + place
         views = torch.cat([views, mirror(views[..., torch.as_tensor(needed, device=views.device), :], center)], -2)
     before, after = (views.index_select(-2, side) for side in torch.as_tensor(index, device=views.device))
-    return torch.addcmul(before * weights[0, :, None], after, weights[1, :, None])
+    return before.mul_(weights[0, :, None]).addcmul_(after, weights[1, :, None])
 
 
 def interpolate_views(views: Tensor, angles: np.ndarray, targets: np.ndarray, center: float) -> Tensor:

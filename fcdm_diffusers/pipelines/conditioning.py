@@ -42,14 +42,12 @@ class Condition:
         return whole if self.fill is None or self.failing is None else whole.lerp_(self.fill, self.failing)
 
     def features(self, rows: np.ndarray, columns: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-        """The three kinds of features at these row and column indices."""
+        """The three kinds of features at these row and column indices, which may run on past the ends."""
         down, across = (torch.as_tensor(index, device=self.maps.device) for index in (rows, columns))
-        same = (len(rows), len(columns)) == self.base.shape
-        return (
-            self.maps if same else self.maps[:, down][..., across],
-            self.per_view[:, down],
-            self.per_column[..., across],
-        )
+        maps = self.maps if len(rows) == len(self.base) else self.maps.index_select(1, down)
+        if len(columns) != self.base.shape[1]:
+            maps = maps.gather(2, across.expand(*maps.shape[:2], -1))
+        return maps, self.per_view[:, down], self.per_column[..., across]
 
 
 def stack_planes(maps: Tensor, per_view: Tensor, per_column: Tensor) -> Tensor:
@@ -109,20 +107,20 @@ def describe_slice(estimate: Estimate, solver: SliceSolver, angles: np.ndarray, 
     to_linear, to_fill, to_last_round = (robust_rms(part[wanted] if len(wanted) else part) for part in choices[:3])
     scale = math.sqrt(0.02 * to_linear**2 + to_fill**2 + to_last_round**2 + 1e-10)
     base, unmeasured = projection + steady, gaps[torch.as_tensor(near.index[0], device=views.device)]
-    maps = torch.stack([*choices, projection - blur(projection, 2.0), base.clamp(-1, 3), 2 * unmeasured])
+    maps = torch.stack([*choices, projection - blur(projection, 2.0), base.clamp(-1, 3), unmeasured.mul_(2)])
     maps[:-2] /= scale
     sizes = found.noise, scale, solver.pixel
     position = (
         torch.arange(views.shape[1], dtype=views.dtype, device=views.device) - frame.center
     ).abs() / frame.radius
     return Condition(
-        base=base * found.contrast + found.baseline,
+        base=(base * found.contrast).add_(found.baseline),
         scale=scale * found.contrast,
         maps=maps,
         per_view=view_features(solver.angles, angles, missing, frame.radius, sizes).to(views),
         per_column=torch.stack([steady / scale, position])[:, None],
-        fill=(base + misfit + faint) * found.contrast + found.baseline,
-        explained=(projection + stripes.narrow) * found.contrast,
+        fill=(base + misfit).add_(faint).mul_(found.contrast).add_(found.baseline),
+        explained=(projection + stripes.narrow).mul_(found.contrast),
         failing=failing,
     )
 
