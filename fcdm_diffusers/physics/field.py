@@ -10,9 +10,10 @@ from torch import Tensor
 
 from .beams import FanBeam
 from .geometry import gaps_after, radii
-from .interpolation import extend_views
+from .interpolation import bridge_gaps, extend_views
 from .operators import make_projector
 from .solver import is_one_sided
+from .survey import survey
 
 
 def reach_of(centers: ArrayLike, columns: int) -> float:
@@ -31,6 +32,32 @@ def slice_width(size: int | str | None, centers: ArrayLike, columns: int, beam: 
     radius = reach_of(centers, columns)
     radius = abs(float(beam.offsets(radius, 0))) if beam else radius
     return columns + 2 * max(math.ceil(radius - columns / 2 - 0.5), 0)
+
+
+def _object_reach(views: np.ndarray, center: float) -> float:
+    """How far from the axis anything attenuates in `(views, columns)`, in columns, rounded down to the survey's bins."""
+    measured = torch.tensor(views)
+    found = survey(bridge_gaps(measured, measured.isnan()))
+    width = found.columns / found.profile.shape[1]
+    # The third highest of the views, so that a flaw of one or two frames is no object.
+    highest = found.profile.topk(3, 0).values[-1].numpy()
+    occupied = np.flatnonzero(highest > 0.05 + 4 * found.noise / math.sqrt(width))
+    return float(np.abs((occupied + 0.5) * width - 0.5 - center).max(initial=0)) - width / 2
+
+
+def cut_off_warning(
+    measured: np.ndarray, centers: np.ndarray, rows: range, size: int | str | None, beam: FanBeam | None
+) -> list[str]:
+    """A sentence if the object in `measured`, which are these `rows`, goes on beyond a slice of `size`."""
+    width, full = (slice_width(one, centers, measured.shape[2], beam) for one in (size, "full"))
+    reach = max(map(_object_reach, measured, centers[rows]))
+    radius = abs(float(beam.offsets(reach, 0))) if beam and reach > 0 else reach
+    if 2 * radius <= 1.02 * width + 2:
+        return []
+    return [
+        f"The object is cut off: it reaches {radius:.0f} voxels from the axis, and the slice {width / 2:g}. "
+        f"--size full gives all that the detector saw, {full} voxels wide."
+    ]
 
 
 def overlap_weights(angles: np.ndarray, columns: int, center: float) -> np.ndarray:

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from ..io import Scan
-from ..options.volumes import Method
+from ..options.volumes import Method, Reconstruction
 from ..physics import FanBeam
 from ..physics.axis import AxisFit, fit_axis
 from ..physics.beams import CONE_LIMIT_DEGREES
+from ..physics.field import cut_off_warning
 from .job import Findings
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ class Checked(Protocol):
     method: Method
     fills_gaps: bool
 
-    def check(self, measured: np.ndarray, centers: np.ndarray, beam: FanBeam | None) -> "SelfCheck": ...
+    def check(self, measured: np.ndarray, centers: np.ndarray, beam: FanBeam | None) -> "SelfCheck | None": ...
 
 
 def examine(scan: Scan, rows: range, angles: np.ndarray, beam: FanBeam | None, model: Checked) -> Findings:
@@ -44,13 +45,20 @@ def examine(scan: Scan, rows: range, angles: np.ndarray, beam: FanBeam | None, m
     ends = [float(centers[row]) for row in (rows[0], rows[-1])]
     measured, start = _read(scan, checked, model.fills_gaps), time.monotonic()
     check = model.check(measured, centers[checked], axis.beam)
+    slices = model.method if isinstance(model.method, Reconstruction) else None
+    cut_off = cut_off_warning(measured, centers, checked, slices.size, axis.beam) if slices else []
     return {
         "center": axis.center,
         "tilt": axis.tilt,
         "first_and_last_center": ends,
         "beam": asdict(axis.beam) if axis.beam else None,
-        "self_check": asdict(check) | {"rows": list(checked)},
-        "warnings": [*axis.warnings, *_cone_warning(beam, rows, scan.rows), *check.warnings],
+        "self_check": asdict(check) | {"rows": list(checked)} if check else {},
+        "warnings": [
+            *axis.warnings,
+            *_cone_warning(beam, rows, scan.rows),
+            *cut_off,
+            *(check.warnings if check else ()),
+        ],
         "seconds_a_row": (time.monotonic() - start) / len(checked),
     }
 
@@ -71,9 +79,9 @@ def tell(findings: Findings, scan: Scan, method: Method, say: Callable[[str], No
         axis += f": at {first:.2f} in the first row that is written, and at {last:.2f} in the last"
     say(f"{axis}.")
     check = findings["self_check"]
-    if check["psnr"] is None:
+    if check and check["psnr"] is None:
         say("Self-check: too few views to hide any, or nothing in them.")
-    else:
+    elif check:
         say(
             f"Self-check: {check['psnr']:.1f} dB PSNR on {check['hidden_views']} hidden views, "
             f"against {check['linear_psnr']:.1f} dB by linear interpolation."

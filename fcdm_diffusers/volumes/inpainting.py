@@ -19,8 +19,9 @@ from ..options.declaring import takes
 from ..options.reading import Reading
 from ..options.volumes import Inpainting, Running, StrPath
 from .grid import ViewGrid, plan_views
-from .job import Estimate, Findings, Finish, Outcome, WriteBlock
+from .job import Estimate, Findings, Finish, Outcome, Staged, WriteBlock
 from .running import start_run
+from .staging import check_target
 
 
 @takes(Inpainting, Running, Reading)
@@ -71,6 +72,8 @@ class FilledScan:
     has_std: bool = False
     denoise: bool = False
     counts: bool = False
+    disk_share = 1.0
+    check_place = staticmethod(check_target)
 
     @property
     def row_shape(self) -> tuple[int, int]:
@@ -88,11 +91,15 @@ class FilledScan:
     def finish(self) -> Finish:
         return partial(_merge, {} if self.denoise else self.grid.sources, self.values)
 
+    @property
+    def files(self) -> dict[str, Path]:
+        return formats.files_of(self.output)
+
     def settled(self, findings: Findings) -> "FilledScan":
         return self
 
     @contextmanager
-    def create(self, drafts: Mapping[str, Path], details: dict[str, Any]) -> Iterator[WriteBlock]:
+    def create(self, drafts: Mapping[str, Path], details: dict[str, Any], staged: Staged) -> Iterator[WriteBlock]:
         details["denoised"] = self.denoise
         details["warnings"] = [*filter(None, [self.grid.warning]), *details.get("warnings", [])]
         volume = Volume(

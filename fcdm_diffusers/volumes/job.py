@@ -18,7 +18,7 @@ from ..io.record import FORMAT_VERSION
 from ..io.scan import Slices
 from ..options.volumes import Running
 from .processes import ProcessGroup
-from .staging import Staging, check_output, claimed, folder_of
+from .staging import Staging, claimed, folder_of, was_publishing
 
 _MOST_BLOCK_ROWS, _MOST_BLOCK_PIXELS = 8, 2**23
 
@@ -26,6 +26,7 @@ Estimate = tuple[np.ndarray, np.ndarray | None]  # a row's values, and their std
 # From what was measured in one detector row and the model's estimate, the output's arrays by role.
 Finish = Callable[[Slices, Estimate], dict[str, np.ndarray]]
 Stage = Callable[[int, Slices, Estimate], None]  # finishes and saves that row; it can be sent to another process
+Staged = Callable[[int, str], np.ndarray]  # one of the arrays that `Finish` gave for a row
 # Puts a block (rows, ...) of one role into the output, with its first row at this index of the output.
 WriteBlock = Callable[[str, int, np.ndarray], None]
 
@@ -37,7 +38,7 @@ class Findings(TypedDict):
     tilt: float  # degrees
     first_and_last_center: list[float]  # in the rows that are written
     beam: dict[str, Any] | None  # the fields of the beam
-    self_check: dict[str, Any]  # the fields of a `SelfCheck`, and its "rows"
+    self_check: dict[str, Any]  # the fields of a `SelfCheck`, and its "rows"; empty if there is no model to check
     warnings: list[str]
     seconds_a_row: float  # as the self-check took
 
@@ -58,10 +59,23 @@ class Product(Protocol):
     @property
     def finish(self) -> Finish: ...
 
+    @property
+    def files(self) -> dict[str, Path]:
+        """The files or folders that the output may consist of, by role. The main one, "data", comes last."""
+
+    @property
+    def disk_share(self) -> float:
+        """The output's size over that of the staged rows."""
+
+    def check_place(self, path: Path, inputs: list[Path], overwrite: bool) -> None:
+        """Refuse to put one of `files` at `path` where that would lose something, or fail."""
+
     def settled(self, findings: Findings) -> "Product":
         """With what had to wait for the axis. Until then `row_shape` may be too small."""
 
-    def create(self, drafts: Mapping[str, Path], details: dict[str, Any]) -> AbstractContextManager[WriteBlock]: ...
+    def create(
+        self, drafts: Mapping[str, Path], details: dict[str, Any], staged: Staged
+    ) -> AbstractContextManager[WriteBlock]: ...
 
 
 class Engine(Protocol):
@@ -73,6 +87,9 @@ class Engine(Protocol):
 
     def scratch_bytes(self, job: "VolumeJob", rows: list[int]) -> int:
         """The disk that `fill` takes beside the staged rows, and has given back when it is done."""
+
+    def forecast(self, job: "VolumeJob", rows: list[int], findings: Findings) -> tuple[float, int]:
+        """The seconds that `fill` will take, and the bytes of memory on this machine."""
 
     def fill(self, job: "VolumeJob", rows: list[int], findings: Findings, staging: Staging, stage: Stage) -> None:
         """Hand each of `rows` to `stage`. Every one of `job.processes` calls this with the same rows.
@@ -104,9 +121,9 @@ class VolumeJob:
 
     def check(self) -> None:
         """Refuse now what would fail later."""
-        check_output(self.output, self.scan.files, self.options.overwrite)
+        self._check_places()
         if not folder_of(self.output).exists():  # otherwise the need depends on how much is done
-            limits.check_disk(self.output.parent, 2 * self._bytes(len(self.rows)))
+            limits.check_disk(self.output.parent, self._disk(len(self.rows)))
 
     def run(self, engine: Engine, examine: Callable[[], Findings], tell: Callable[[Findings], None]) -> Outcome | None:
         """Do what is left of the job. Only the first process of the group gets the outcome.
@@ -141,6 +158,16 @@ class VolumeJob:
     def _bytes(self, rows: int) -> int:
         return rows * int(np.prod(self.product.row_shape)) * 4 * len(self._roles)
 
+    def _disk(self, pending: int, scratch: int = 0) -> int:
+        """The bytes that are still to be taken at the peak."""
+        return self._bytes(pending) + max(round(self.product.disk_share * self._bytes(len(self.rows))), scratch)
+
+    def _check_places(self) -> None:
+        # The files beside the main one are put in place first, so a run that was killed just then has left them.
+        interrupted = was_publishing(self.output)
+        for role, path in reversed(self.product.files.items()):
+            self.product.check_place(path, self.scan.files, self.options.overwrite or (interrupted and role != "data"))
+
     def _digest(self, engine: Engine) -> str:
         work = [FORMAT_VERSION, self.scan.fingerprint(), self.rows.start, self.rows.stop, self._roles, engine.settings]
         return hashlib.sha256(json.dumps(work).encode() + self.product.angles.tobytes()).hexdigest()[:16]
@@ -148,7 +175,7 @@ class VolumeJob:
     def _prepare(
         self, engine: Engine, examine: Callable[[], Findings], tell: Callable[[Findings], None]
     ) -> tuple[str, Findings, list[int]]:
-        check_output(self.output, self.scan.files, self.options.overwrite)
+        self._check_places()
         staging = Staging(self.output, digest := self._digest(engine))
         findings: Findings | None = staging.load_findings()
         pending = [row for row in self.rows if findings is None or not staging.holds(row)]
@@ -161,8 +188,12 @@ class VolumeJob:
             staging.save_findings(findings := examine())
         tell(findings)
         job = self._settled(findings)
-        scratch = engine.scratch_bytes(job, pending) if pending else 0
-        limits.check_disk(self.output.parent, job._bytes(len(pending)) + max(job._bytes(len(self.rows)), scratch))
+        disk = job._disk(len(pending), engine.scratch_bytes(job, pending) if pending else 0)
+        limits.check_disk(self.output.parent, disk)
+        if pending:
+            seconds, memory = engine.forecast(job, pending, findings)
+            sizes = f"{limits.in_units(memory)} of memory and {limits.in_units(disk)} of disk"
+            self.say(f"Expected: about {_in_words(seconds)}, with up to {sizes}.")
         return digest, findings, pending
 
     def _assemble(self, engine: Engine, findings: Findings, staging: Staging) -> Outcome:
@@ -175,12 +206,12 @@ class VolumeJob:
         middle = rows[len(rows) // 2]
         outcome = Outcome(details, findings, middle, staging.load(middle, "data"))
         size = block_rows(int(np.prod(self.product.row_shape)) // 4)
-        with staging.publishing() as drafts:
-            with self.product.create(drafts, details) as write:
+        with staging.publishing(self.product.files) as drafts:
+            with self.product.create(drafts, details, staging.load) as write:
                 for top in tqdm(range(0, len(rows), size), "Writing", unit="block", delay=2, disable=not self.progress):
                     for role in self._roles:
                         write(role, top, np.stack([staging.load(row, role) for row in rows[top : top + size]]))
-            check_output(self.output, scan.files, self.options.overwrite)
+            self._check_places()
         return outcome
 
 
@@ -188,6 +219,12 @@ def _stage(staging: Staging, finish: Finish, row: int, measured: Slices, estimat
     if not all(np.isfinite(part).all() for part in estimate if part is not None):
         raise ValueError(f"The model gave values that are not finite in row {row}.")
     staging.save(row, finish(measured, estimate) | {"repaired": measured.repaired})
+
+
+def _in_words(seconds: float) -> str:
+    if seconds < 90:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
 
 
 def block_rows(pixels_a_row: int) -> int:

@@ -46,6 +46,14 @@ class RowEngine:
     def scratch_bytes(self, job: VolumeJob, rows: list[int]) -> int:
         return job.scan.spool_bytes(len(self._span(job, rows)), _rows_a_read(job))
 
+    def forecast(self, job: VolumeJob, rows: list[int], findings: Findings) -> tuple[float, int]:
+        share = -(-len(rows) // job.processes.size)
+        workers = count_workers(job, share, self.model.on_cpu)
+        margins = (len(self._span(job, rows)) - len(rows) + 2 * self.model.reach * (workers - 1)) / 2  # half done
+        side_by_side = min(workers, machine.usable_cores())
+        seconds = findings["seconds_a_row"] * (share + margins) / side_by_side
+        return seconds, workers * job.processes.local_size * worker_bytes(job)
+
     def fill(self, job: VolumeJob, rows: list[int], findings: Findings, staging: Staging, stage: Stage) -> None:
         def read(block: range) -> list[Slices]:
             return scan.read(slice(block.start, block.stop), keep_gaps=model.fills_gaps).split()

@@ -12,13 +12,14 @@ import h5py
 import numpy as np
 import tifffile
 
-from ..io import Scan
+from ..io import Scan, formats
 from ..io.frames import listed
 from ..io.hdf5.writing import PatientFile, reserve
 from ..io.record import FORMAT_VERSION, PROGRAM
 from ..io.scan import Slices
 from ..io.writing import FLOAT, open_arrays
-from .job import Estimate, Findings, WriteBlock
+from .job import Estimate, Findings, Staged, WriteBlock
+from .staging import check_target
 
 _HDF5, _TIFF, _NUMPY = (".h5", ".hdf5", ".hdf"), (".tif", ".tiff"), (".npy",)
 _VALUES = "attenuation per column"
@@ -34,6 +35,8 @@ class SliceStack:
     output: Path
     has_std: bool = False
     size: int | str | None = None
+    disk_share = 1.0
+    check_place = staticmethod(check_target)
 
     def __post_init__(self) -> None:
         if self.output.suffix.lower() not in (suffixes := _TIFF + _HDF5 + _NUMPY):
@@ -47,6 +50,10 @@ class SliceStack:
     def row_shape(self) -> tuple[int, int]:
         width = self.size if isinstance(self.size, int) else self.scan.columns
         return width, width
+
+    @property
+    def files(self) -> dict[str, Path]:
+        return formats.files_of(self.output)
 
     def settled(self, findings: Findings) -> "SliceStack":
         from ..physics.field import slice_width
@@ -81,7 +88,7 @@ class SliceStack:
         return {role: np.asarray(part, np.float32) for role, part in parts if part is not None}
 
     @contextmanager
-    def create(self, drafts: Mapping[str, Path], details: dict[str, Any]) -> Iterator[WriteBlock]:
+    def create(self, drafts: Mapping[str, Path], details: dict[str, Any], staged: Staged) -> Iterator[WriteBlock]:
         shape, suffix = (len(self.rows), *self.row_shape), self.output.suffix.lower()
         details["voxel_size_um"] = self.voxel_size
         head = {"program": PROGRAM, "format_version": FORMAT_VERSION, "values": _VALUES, "shape": shape}

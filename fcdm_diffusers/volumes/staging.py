@@ -12,8 +12,6 @@ from typing import IO, Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from ..io.formats import files_of
-
 
 def folder_of(output: Path) -> Path:
     return output.with_name(f"{output.name}.fcdm-partial")
@@ -33,11 +31,8 @@ def check_target(path: Path, inputs: list[Path], overwrite: bool) -> None:
         raise FileExistsError(f"{path} exists. Give --overwrite to replace it.")
 
 
-def check_output(output: Path, inputs: list[Path], overwrite: bool) -> None:
-    # The files beside the main one are put in place first, so a run that was killed just then has left them.
-    interrupted = (folder_of(output) / "publishing").exists()
-    for role, path in reversed(files_of(output).items()):
-        check_target(path, inputs, overwrite or (interrupted and role != "data"))
+def was_publishing(output: Path) -> bool:
+    return (folder_of(output) / "publishing").exists()
 
 
 def _with_work(folder: Path) -> set[Path]:
@@ -77,7 +72,10 @@ class Staging:
 
     def drop_drafts(self) -> None:
         for draft in self.folder.glob("*.draft"):
-            draft.unlink()
+            if draft.is_dir() and not draft.is_symlink():
+                shutil.rmtree(draft)
+            else:
+                draft.unlink()
 
     def load_findings(self) -> Any:
         try:
@@ -106,18 +104,20 @@ class Staging:
             raise OSError(f"{self._file(row)} was damaged ({error}) and has been removed") from error
 
     @contextmanager
-    def publishing(self) -> Iterator[dict[str, Path]]:
-        """Give a draft's path for each of the output's files, and then put the drafts in their places."""
-        final = files_of(self.output)
+    def publishing(self, final: dict[str, Path]) -> Iterator[dict[str, Path]]:
+        """Give a draft's path for each of the output's files or folders, and then put the drafts in their places."""
         drafts = {role: self.folder / f"{role}.draft" for role in final}
         try:
             self.drop_drafts()
             yield drafts
-            for draft in filter(Path.exists, drafts.values()):
-                with draft.open("r+b") as file:
-                    os.fsync(file.fileno())
+            for draft in drafts.values():
+                for written in filter(Path.is_file, [draft, *draft.rglob("*")]):
+                    with written.open("r+b") as file:
+                        os.fsync(file.fileno())
             (self.folder.parent / "publishing").touch()
             for role, path in final.items():
+                if path.is_dir():  # A folder cannot be replaced in one step, nor removed in one.
+                    path.rename(self.folder / f"old-{role}.draft")
                 if drafts[role].exists():
                     drafts[role].replace(path)
                 else:  # the std of an output that is being replaced

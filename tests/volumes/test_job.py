@@ -66,7 +66,7 @@ def test_an_interrupted_run_leaves_no_output_and_resumes(tmp_path, tall, failure
         Run(tall, tmp_path / "out.h5", TrueModel(16, failure))
     assert not (tmp_path / "out.h5").exists()
     resumed = Run(tall, tmp_path / "out.h5")
-    assert (resumed.filled, resumed.said) == ([16, 17, 18, 19], ["Resuming: 16 of 20 rows are done."])
+    assert (resumed.filled, resumed.said[0]) == ([16, 17, 18, 19], "Resuming: 16 of 20 rows are done.")
     Run(tall, tmp_path / "straight.h5")
     np.testing.assert_array_equal(pixels(tmp_path / "out.h5"), pixels(tmp_path / "straight.h5"))
     assert names(tmp_path) == ["out.h5", "scan.h5", "straight.h5"] and tall.read_bytes() == before
@@ -193,3 +193,9 @@ def test_the_bar_moves_by_rows_and_has_a_time_left_from_the_start(tmp_path, tall
     Run(tall, tmp_path / "out.h5")
     bars = capsys.readouterr().err
     assert " 0/20 [00:00<33:20" in bars and all(f" {row}/20 " in bars for row in range(21))
+
+
+def test_the_time_memory_and_disk_are_told_before_the_work(tmp_path, tall):
+    """The findings put a row at 100 s, and the rows and the output are each 20 × 60 × 64 floats."""
+    (said,) = Run(tall, tmp_path / "out.h5").said
+    assert said.startswith("Expected: about 33 min, with up to ") and said.endswith("memory and 0.6 MB of disk.")
