@@ -35,7 +35,7 @@ def slice_width(size: int | str | None, centers: ArrayLike, columns: int, beam: 
 
 
 def _object_reach(views: np.ndarray, center: float) -> float:
-    """How far from the axis anything attenuates in `(views, columns)`, in columns, rounded down to the survey's bins."""
+    """How far from the axis anything attenuates in `(views, columns)`, in columns, to a bin of the survey."""
     measured = torch.tensor(views)
     found = survey(bridge_gaps(measured, measured.isnan()))
     width = found.columns / found.profile.shape[1]
