@@ -15,13 +15,18 @@ _WIDEST_FAN = 120.0  # degrees; no flat detector covers more, so the lengths are
 
 def settle_fan(name: str, recording: Recording, given: dict[str, float], parallel: bool) -> dict[str, float] | None:
     """`FanBeam`'s lengths, or None for a parallel beam. Each of the `given` ones takes the place of the file's."""
-    if parallel and given:
-        raise ValueError(f"Give --parallel or {_flag(next(iter(given)))}, not both.")
+    if parallel and (distances := [key for key in given if key != "pixel_size"]):
+        raise ValueError(f"Give --parallel or {_flag(distances[0])}, not both.")
     columns, instrument = recording.projections.shape[2], recording.instrument
     own = recording.fan or instrument.fan(columns)
-    if parallel or not (own or given):
+    if parallel or not (own or given.keys() - {"pixel_size"}):
         if own:
             recording.notes.append("Parallel beam, as asked, though the file describes a fan.")
+        if (pixel := given.get("pixel_size")) is not None:
+            if not (isfinite(pixel) and pixel > 0):
+                raise ValueError(f"--pixel-size takes millimetres above 0, not {pixel:g}.")
+            recording.instrument = replace(instrument.with_pixels_of(pixel / 1e3), sample_pixel_size=pixel / 1e3)
+            recording.notes.append(f"Parallel beam, with pixels of {pixel:g} mm.")
         return None
 
     stated = own or {"pixel_size": instrument.pixel_size and 1e3 * instrument.pixel_size}
@@ -36,10 +41,12 @@ def settle_fan(name: str, recording: Recording, given: dict[str, float], paralle
     if problem := _impossible(fan, columns):
         raise ValueError(f"{name}: the fan beam's geometry is impossible: {problem}.{way_out}")
 
-    if given and own and instrument.known():
+    # The lengths of an .npz or of CIL have no known unit, unless the flags replace them all.
+    if given and (len(given) == len(fan) or not own or instrument.source_distance or instrument.voxel_size):
         source, detector, pixel = (length / 1e3 for length in fan.values())
-        changes = {"source_distance": source, "sample_detector_distance": detector - source, "pixel_size": pixel}
-        recording.instrument = replace(instrument, sample_pixel_size=None, **changes)  # type: ignore[arg-type]
+        recording.instrument = replace(
+            instrument.with_pixels_of(pixel), source_distance=source, sample_detector_distance=detector - source
+        )
     origin = "as given" if len(given) == len(fan) else "partly from the file" if given else "from the file"
     lengths = ", ".join(f"{key.replace('_', ' ')} {length:g}" for key, length in fan.items())
     override = "" if given else " (--parallel overrides)"

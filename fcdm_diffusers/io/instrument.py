@@ -38,6 +38,10 @@ class Instrument:
         half_acquisition: Whether the axis was put near the detector's edge, to widen the field of view.
         is_helical: Whether the file calls the scan helical.
         sample_name: The sample's name.
+        source_row: The row that faces the source squarely, as an index.
+        source_column: The column that does.
+        axis_column: The axis in the middle row, as the scanner has it. It may be stale, or of another sign.
+        axis_tilt: Its tilt in degrees, positive where its column grows with the row. The same holds.
         heights: The stage's position along the axis for each projection, lost ones included.
     """
 
@@ -54,6 +58,10 @@ class Instrument:
     is_helical: bool | None = None
     sample_name: str | None = None
     heights: tuple[float, ...] | None = field(default=None, repr=False)
+    source_row: float | None = None
+    source_column: float | None = None
+    axis_column: float | None = None
+    axis_tilt: float | None = None
 
     @property
     def detector_distance(self) -> float | None:
@@ -71,6 +79,12 @@ class Instrument:
             return self.pixel_size * self.source_distance / self.detector_distance
         return self.pixel_size
 
+    @property
+    def phase_distance(self) -> float | None:
+        """The propagation distance that goes with `voxel_size` in phase retrieval."""
+        behind, source = self.sample_detector_distance, self.source_distance
+        return self.propagation_distance or (behind * source / (behind + source) if behind and source else behind)
+
     def fan(self, columns: int) -> dict[str, float | None] | None:
         """`FanBeam`'s three lengths in millimetres, with None for any that is missing. None for a parallel beam.
 
@@ -86,6 +100,11 @@ class Instrument:
             pixel = self.sample_pixel_size * detector / source
         lengths = {"source_distance": source, "detector_distance": detector, "pixel_size": pixel}
         return {name: None if length is None else float(f"{1e3 * length:.12g}") for name, length in lengths.items()}
+
+    def with_pixels_of(self, width: float) -> Self:
+        """With columns of this width at the detector, and the pixels' shape kept."""
+        height = width * self.pixel_height / self.pixel_size if self.pixel_height and self.pixel_size else None
+        return replace(self, pixel_size=width, pixel_height=height, sample_pixel_size=None)
 
     def known(self) -> dict[str, Any]:
         """The single values that are known, by name, fit for JSON."""

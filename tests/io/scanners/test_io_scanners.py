@@ -64,6 +64,13 @@ def fan_of(path, **options):
 def test_flags_give_a_fan_and_override_or_complete_the_files(tmp_path):
     plain = write_dxchange(tmp_path / "s.h5")
     assert fan_of(plain) is None and fan_of(plain, **FAN) == FAN
+    for options, voxel in [
+        ({"pixel_size": 0.02}, 20e-6),
+        ({"pixel_size": 0.02, "parallel": True}, 20e-6),
+        (FAN, 50e-6),
+    ]:
+        with open_quietly(plain, **options) as scan:
+            assert scan.instrument.voxel_size == pytest.approx(voxel) and (scan.fan is None) == (options != FAN)
     np.savez(path := tmp_path / "s.npz", sinogram=integrals()[:, 0], angles=DEGREES, **FAN)
     assert fan_of(path) == FAN and fan_of(path, parallel=True) is None
     assert fan_of(path, pixel_size=0.4) == FAN | {"pixel_size": 0.4}
