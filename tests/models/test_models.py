@@ -86,7 +86,8 @@ def test_strips_give_what_the_whole_sinogram_gives(widths, layers, monkeypatch):
     unet = scrambled(FCDMUNet2DModel(4, 4, 3, 1, widths, layers, 4, predicts_error=True)).double()
     given = torch.randn(1, 4, 4, 64).double(), 5, torch.randn(1, 16, 4).double(), torch.randn(1, 3, 16, 256).double()
     monkeypatch.setattr(tiles, "_LONGEST", 80)
-    for whole, joined in zip(unet(*given).to_tuple(), _in_strips(unet, *given).to_tuple(), strict=True):
+    strips = _in_strips(unet, *given[:3], given[3:], torch.float64)
+    for whole, joined in zip(unet(*given).to_tuple(), strips.to_tuple(), strict=True):
         assert torch.allclose(whole, joined, rtol=1e-9, atol=1e-9)
 
 
