@@ -11,28 +11,15 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .. import compiled
 from ..arcs import half_arc_shares, redundancy_weights
 from ..beams import ConeBeam
-from . import cone_rays
+from . import cone_kernels, cone_rays
 from .base import Projector, ramp_filter
 
 
 def _form(like: Tensor) -> ModuleType:
-    if like.device.type == "cpu" and like.dtype == torch.float32:
-        from . import cone_kernels  # Importing numba takes a while, and only cones need it.
-
-        return cone_kernels
-    return cone_rays
-
-
-def overlap(first: range, second: range) -> range:
-    start = max(first.start, second.start)
-    return range(start, max(start, min(first.stop, second.stop)))
-
-
-def within(part: range, whole: range) -> slice:
-    """Where `part` lies in an array that holds `whole`."""
-    return slice(part.start - whole.start, part.stop - whole.start)
+    return cone_kernels if compiled.runs_compiled(like) and like.dtype == torch.float32 else cone_rays
 
 
 class ConeProjector(Projector):
@@ -69,6 +56,12 @@ class ConeProjector(Projector):
 
     def about(self, center: float) -> "ConeProjector":
         return self._moved(center)
+
+    def at(self, angles: np.ndarray) -> "ConeProjector":
+        """The same scanner at other angles."""
+        turned = copy.copy(self)
+        turned.angles = angles
+        return turned
 
     def between(self, slices: range, rows: range) -> "ConeProjector":
         """The projector from these slices to these rows. Those of the slabs of a volume sum to the whole one."""

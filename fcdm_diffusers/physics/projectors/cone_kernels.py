@@ -16,6 +16,7 @@ import torch
 from numba import float32
 from torch import Tensor
 
+from ..compiled import compiled
 from .cone_rays import NEAREST, Rays
 from .lanes import LANES, counting, filled, greater, lesser, load, pick, pick_of_two, repeated, store, truncated
 
@@ -25,14 +26,6 @@ _MARGIN = 3 * LANES  # Zeros at both ends of a line, so that no vector needs a m
 _AT, _WIDTH, _WEIGHT, _SCALE, _STEP = range(5)
 
 _inline: Any = numba.njit(inline="always", fastmath=True, error_model="numpy")
-
-
-def _compiled(function: Callable) -> Any:
-    options = {"nogil": True, "fastmath": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # There is no folder to keep the compiled code in.
-        return numba.njit(**options)(function)
 
 
 @_inline
@@ -113,7 +106,7 @@ def _reached(start: float, length: float, count: int) -> tuple[int, int]:
     return first & -LANES, stop if first < stop else 0
 
 
-@_compiled
+@compiled
 def _project(volume: np.ndarray, size: int, rays: Rays, views: np.ndarray, rows: int) -> None:
     """Add `(slices, size²)` to `(views, columns, padded rows)`."""
     slices, (_, columns, height) = len(volume), views.shape
@@ -144,7 +137,7 @@ def _project(volume: np.ndarray, size: int, rays: Rays, views: np.ndarray, rows:
                     row += LANES
 
 
-@_compiled
+@compiled
 def _backproject(views: np.ndarray, rows: int, rays: Rays, volume: np.ndarray, size: int, tiles: np.ndarray) -> None:
     """Write these `tiles` of `(slices, size²)`."""
     slices, (_, columns, height) = len(volume), views.shape

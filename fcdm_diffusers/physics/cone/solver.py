@@ -1,0 +1,151 @@
+"""A cone-beam scan in one scale, the start of its volume, and what a volume leaves unexplained, slice by slice."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from ..beams import ConeBeam
+from ..projectors.cone import ConeProjector
+from ..solver import Grid, grid_pixel, without_outliers
+from ..stripes import find_stripes
+from ..survey import Survey
+from .grid import ConeGrid
+from .stacks import HeldStack, Stack, Workspace, each, read_beyond, read_one
+from .survey import bridged, survey_scan
+from .tv import start_volume
+
+_SIZE_STEP = 8
+_WIDEST = 0.8  # The grid's radius, in distances to the source.
+
+
+@dataclass(frozen=True)
+class Volume:
+    """In the survey's units, on the solver's grid."""
+
+    image: Stack
+    step: Stack
+    """The last change of `image`."""
+
+
+@dataclass(frozen=True)
+class SliceOfVolume:
+    """What a round is told of one slice. The fields are those of a fan's `Estimate`."""
+
+    image: Tensor
+    step: Tensor
+    correction: Tensor
+    rings: Tensor
+    unseen: Tensor
+    lack: Tensor
+    """Of the row nearest the slice."""
+    grid: Grid
+    found: Survey
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """What a volume leaves unexplained of the views. Indexed by a slice of the solver's `slices`."""
+
+    solver: "ConeSolver"
+    volume: Volume
+    lack: Stack
+    correction: Stack
+    rings: Stack
+
+    def __getitem__(self, index: int) -> SliceOfVolume:
+        stacks = self.volume.image, self.volume.step, self.correction, self.rings, self.solver.unseen, self.lack
+        image, step, correction, rings, unseen, lack = (read_one(one, index) for one in stacks)
+        grid = self.solver.grid.plane
+        return SliceOfVolume(image, step, correction, rings, unseen.to(image), lack, grid, self.solver.found)
+
+    def release(self) -> None:
+        self.solver.work.release(self.lack, self.correction, self.rings)
+
+
+class ConeSolver:
+    """Surveys a scan, and chooses the grid of its volume.
+
+    Args:
+        given: line integrals `(rows, views, columns)`, NaN where a pixel was not measured. The views are distinct, in
+            order along the scan's arc.
+        angles: radians.
+        beam: with its sense.
+        work: where the stacks are kept; by default in memory.
+        pixel: a voxel's width in columns; by default `grid_pixel`.
+
+    Attributes:
+        measured: the views over their slant, in the units of `found`, with air at 0 and the object's height as 1.
+    """
+
+    def __init__(
+        self,
+        given: Tensor | Stack,
+        angles: np.ndarray,
+        center: float,
+        beam: ConeBeam,
+        work: Workspace | None = None,
+        pixel: float | None = None,
+    ) -> None:
+        stack = HeldStack(given, range(len(given))) if isinstance(given, Tensor) else given
+        self.work, rows, like = work or Workspace(), stack.cells, stack.read(range(1))
+        self.angles, self.center, self.columns = angles, center, like.shape[-1]
+        self.beam, self.pixel = beam.cropped(0, len(rows)), pixel or grid_pixel(len(angles), self.columns)
+        rays = ConeProjector(angles, self.columns, center, beam=self.beam)
+        (level,) = self.work.make(lambda part: [stack.read(part) / rays.between(part, part).slant(like)], rows, 8)
+
+        self.found, shadow = survey_scan(self.work, level, center)
+        radius = min(
+            np.abs(beam.offsets([center - shadow, center + shadow], center)).max(), _WIDEST * beam.focal_length
+        )
+        size = _SIZE_STEP * max(2, math.ceil(2 * radius / self.pixel / _SIZE_STEP))
+        self.grid = ConeGrid(angles, (len(rows), self.columns), center, self.beam, size, self.pixel, like.device)
+        scale = replace(self.found, contrast=self.found.contrast or 1.0)
+        (self.measured,) = self.work.make(lambda part: [scale.normalise(level.read(part))], rows, 8)
+        self.work.release(level)
+        self.unseen = self._unseen()
+
+    @property
+    def slices(self) -> range:
+        """The volume's slices. Slice k is level with row k at the axis, and the first and last lie beyond the rows."""
+        return self.grid.slices
+
+    def _unseen(self) -> Stack:
+        """For each voxel, the share of its rays that were not measured."""
+        grid, work = self.grid, self.work
+
+        def lost(part: range) -> list[Tensor]:
+            missing = read_beyond(self.measured, part).isnan().float()
+            missing[[row not in range(-1, len(grid.rows) + 1) for row in part]] = 1
+            return [grid.beyond_detector(missing) / (len(self.angles) * self.pixel**2)]
+
+        (mask,) = work.make(lost, range(-2, len(grid.rows) + 2), grid.row_piece)
+        shares = grid.backproject(work, mask, reach=100 * len(self.slices))
+        (unseen,) = work.make(lambda part: [shares.read(part).clamp(0, 1).half()], self.slices, grid.slice_piece)
+        work.release(mask, shares)
+        return unseen
+
+    def start(self) -> Volume:
+        """Reconstruct with total variation."""
+        return Volume(*start_volume(self.work, self.grid, self.measured, self.found))
+
+    def volume(self, image: Tensor, step: Tensor) -> Volume:
+        """The volume of two tensors `(len(slices), size, size)`."""
+        return Volume(HeldStack(image, self.slices), HeldStack(step, self.slices))
+
+    def misfit(self, volume: Volume) -> Misfit:
+        """Project the whole volume, filter what it lacks row by row, and back-project that along the cone."""
+        grid, work = self.grid, self.work
+        projected = grid.project(work, volume.image)
+
+        def weigh(row: int) -> list[Tensor]:
+            misfit = bridged(read_one(self.measured, row) - read_one(projected, row))
+            narrow = find_stripes(misfit).narrow
+            lack = without_outliers(misfit - narrow, 5, 0.04)
+            return [lack, grid.filter(lack), grid.filter(narrow.expand_as(lack))]
+
+        lack, *filtered = work.make(each(weigh), grid.rows, grid.row_piece, 3)
+        correction, rings = (grid.backproject(work, views) for views in filtered)
+        work.release(projected, *filtered)
+        return Misfit(self, volume, lack, correction, rings)

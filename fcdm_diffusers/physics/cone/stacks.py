@@ -1,0 +1,82 @@
+"""Stacks of rows or slices, and the workspace that makes them a slab at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+Task = Callable[[range], Sequence[Tensor]]
+"""Gives a slab of each of the stacks that a pass makes. It reads only the stacks of earlier passes."""
+
+
+class Stack(Protocol):
+    @property
+    def cells(self) -> range:
+        """The indices of its rows or slices."""
+
+    def read(self, part: range) -> Tensor:
+        """A part of `cells`, which is not to be written to."""
+
+
+@dataclass(frozen=True)
+class HeldStack:
+    values: Tensor
+    cells: range
+
+    def read(self, part: range) -> Tensor:
+        return self.values[within(part, self.cells)]
+
+
+def overlap(first: range, second: range) -> range:
+    start = max(first.start, second.start)
+    return range(start, max(start, min(first.stop, second.stop)))
+
+
+def within(part: range, whole: range) -> slice:
+    """Where `part` lies in an array that holds `whole`."""
+    return slice(part.start - whole.start, part.stop - whole.start)
+
+
+def grown(part: range, by: int) -> range:
+    return range(part.start - by, part.stop + by)
+
+
+def slabs(cells: range, most: int) -> Iterator[range]:
+    return (cells[first : first + most] for first in range(0, len(cells), most))
+
+
+def read_beyond(stack: Stack, part: range) -> Tensor:
+    """`part` of a stack whose two ends go on for ever."""
+    first, last = stack.cells[0], stack.cells[-1]
+    nearest = [min(max(cell, first), last) for cell in part]
+    values = stack.read(range(nearest[0], nearest[-1] + 1))
+    return values if len(values) == len(part) else values[[cell - nearest[0] for cell in nearest]]
+
+
+def read_one(stack: Stack, index: int) -> Tensor:
+    """A row or slice, or the nearest that there is."""
+    return read_beyond(stack, range(index, index + 1))[0]
+
+
+class Workspace:
+    """Keeps its stacks in memory. A subclass may keep them on disk, share the slabs out, and skip what is done."""
+
+    def make(self, task: Task, cells: range, height: int, count: int = 1, *, threaded: bool = False) -> list[Stack]:
+        """One pass: `count` stacks of `cells`, from slabs of `height`. A `threaded` task uses all cores by itself."""
+        wholes: list[Tensor] = []
+        for part in slabs(cells, height):
+            made = task(part)
+            wholes = wholes or [values.new_empty(len(cells), *values.shape[1:]) for values in made]
+            for whole, values in zip(wholes, made, strict=True):
+                whole[within(part, cells)] = values
+        return [HeldStack(whole, cells) for whole in wholes]
+
+    def release(self, *stacks: Stack) -> None:
+        """No later pass reads these."""
+
+
+def each(function: Callable[[int], Sequence[Tensor]]) -> Task:
+    """The task that calls `function` for one row or slice at a time."""
+    return lambda part: [torch.stack(values) for values in zip(*map(function, part), strict=True)]

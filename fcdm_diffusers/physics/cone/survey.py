@@ -1,0 +1,52 @@
+"""One survey for a whole scan. A ray crosses many slices, so air, contrast and noise cannot be a row's own."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..interpolation import bridge_gaps
+from ..survey import Survey, survey
+from .stacks import Stack, Workspace, each, read_one
+
+_SAMPLED_ROWS = 12
+
+
+def bridged(views: Tensor) -> Tensor:
+    """A row's `(views, columns)`, with straight lines across the pixels that are NaN."""
+    missing = views.isnan()
+    return bridge_gaps(views, missing) if missing.any() else views
+
+
+def survey_scan(work: Workspace, measured: Stack, center: float) -> tuple[Survey, float]:
+    """The survey of a few rows, among them the object's tallest and widest; and its radius in columns."""
+
+    row = partial(read_one, measured)
+
+    def outline(index: int) -> list[Tensor]:
+        found = survey(bridged(views := row(index)))
+        height = found.profile.amax(0) * found.contrast + found.baseline
+        return [height.fill_(-math.inf) if views.isnan().all() else height]
+
+    outlines = work.make(each(outline), measured.cells, 16)[0].read(measured.cells).cpu()
+    usable = np.flatnonzero(outlines[:, 0].isfinite())
+    if not len(usable):
+        raise ValueError("The scan holds no measured pixel at all.")
+    outlines = outlines[usable] - outlines[usable].min()
+    distances = (
+        (torch.arange(outlines.shape[1], device="cpu") + 0.5) * row(0).shape[1] / outlines.shape[1] - center
+    ).abs()
+    shares = outlines / (outlines.max() + 1e-30)
+    extremes = [shares.amax(1), ((shares > 0.06) * (distances + shares)).amax(1), shares[:, 0], shares[:, -1]]
+    spread = ((np.arange(_SAMPLED_ROWS) + 0.5) * len(usable) / _SAMPLED_ROWS).astype(int)
+    sample = usable[np.unique([*spread, *(int(values.argmax()) for values in extremes)])]
+
+    found = survey(torch.cat([bridged(row(index)) for index in sample]))
+    found = replace(found, slack=2.5 * found.noise * math.sqrt(found.profile.shape[1] / found.columns))
+    by_row = [replace(found, profile=profile) for profile in found.profile.chunk(len(sample))]
+    showing = [one for one in by_row if one.profile.max() > 0.06 + 2 * found.slack] or by_row
+    # An object that leaves the detector in few rows is still cut off.
+    return found, max(one.radius(center) for one in showing)

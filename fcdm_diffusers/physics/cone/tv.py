@@ -1,0 +1,174 @@
+"""The start of a cone-beam volume: total variation in three dimensions, on grids from coarse to fine."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from ..filters import blur, median5
+from ..interpolation import sample_columns
+from ..projectors.cone import ConeProjector
+from ..solver import without_outliers
+from ..stripes import find_stripes
+from ..survey import Survey
+from .grid import ConeGrid
+from .stacks import Stack, Workspace, each, grown, overlap, read_beyond, read_one, within
+from .survey import bridged
+
+LEVELS = ((4, 12), (2, 16), (1, 14))
+"""The grid's divisor, and the iterations on it."""
+_LEAST_NORM = 1.8  # Power iteration runs on the coarsest grid, and finer ones have more.
+
+
+def tv_weight(found: Survey) -> float:
+    """The weight of total variation, times the grid's diameter. The factors are fitted to simulated scans."""
+    return 0.15 * found.change + 1.2 * found.noise + 1e-5
+
+
+def _norm(grid: ConeGrid) -> float:
+    """The largest eigenvalue of AᵀWA in the source's plane, by power iteration, with a margin."""
+    image = torch.as_tensor(np.random.default_rng(0).standard_normal((grid.size,) * 2, np.float32), device=grid.device)
+    for _ in range(8):
+        image = grid.backproject_one(grid.filter(grid.project_one(image / image.norm())))
+    return max(_LEAST_NORM, 1.1 * float(image.norm()))
+
+
+def _binned(measured: Stack, divisor: int, part: range) -> list[Tensor]:
+    rows = read_beyond(measured, range(part.start * divisor, part.stop * divisor))
+    return [rows.unflatten(0, (-1, divisor)).nanmean(1)]
+
+
+def _enlarged(coarse: Stack, grid: ConeGrid, part: range) -> list[Tensor]:
+    """Slices of `grid` from those of the grid of half its size."""
+    source = range(part.start // 2 - 1, (part.stop + 1) // 2 + 1)
+    images = interpolate(read_beyond(coarse, source)[:, None], (grid.size,) * 2, mode="bilinear")[:, 0]
+    nearest = [index // 2 - source.start for index in part]
+    second = [place + (1 if index % 2 else -1) for place, index in zip(nearest, part, strict=True)]
+    return [images[nearest].lerp_(images[second], 0.25).mul_(grid.plane.disc)]
+
+
+def _lone_stripes(misfit: Tensor, rays: ConeProjector) -> Tensor:
+    """The narrow stripes, but for those that both sides of the axis share: they are a core's rim or a tube's wall."""
+    stripes = find_stripes(misfit).narrow
+    opposite = rays.beam.column_at(-rays.beam.fan_angles(np.arange(rays.columns), rays.center), rays.center)
+    at = torch.as_tensor(opposite, dtype=misfit.dtype, device=misfit.device)
+    mirrored = sample_columns(stripes, at) * ((at >= 0) & (at <= rays.columns - 1))
+    shared, lone = (stripes + mirrored) / 2, (stripes - mirrored) / 2
+    return lone + shared * (blur(lone.square(), 1.5) / (blur(shared.square(), 1.5) + 1e-30)).clamp(max=1)
+
+
+def _cleaned(work: Workspace, grid: ConeGrid, measured: Stack, start: Stack | None) -> Stack:
+    """The views without stripes, outliers and gaps, as far as `start` tells those from the object.
+
+    This is done once a grid. Within the iterations it would be no gradient, and they would not settle.
+    """
+    if start is None:
+        return work.make(each(lambda row: [median5(bridged(read_one(measured, row)))]), grid.rows, grid.row_piece)[0]
+    projected = grid.project(work, start)
+
+    def clean(row: int) -> list[Tensor]:
+        views = read_one(projected, row)
+        misfit = bridged(read_one(measured, row) - views)
+        return [views + without_outliers(misfit - _lone_stripes(misfit, grid.projector), 4, 0.1)]
+
+    (cleaned,) = work.make(each(clean), grid.rows, grid.row_piece)
+    work.release(projected)
+    return cleaned
+
+
+def _filtered_misfit(grid: ConeGrid, measured: Stack, projected: Stack, part: range) -> list[Tensor]:
+    return [grid.filter(measured.read(part) - projected.read(part))]
+
+
+def _divergence(dual: Tensor) -> Tensor:
+    """Of a field `(slices, 3, size, size)`: the negative adjoint of the forward differences."""
+    total = dual.sum(1)
+    total[1:] -= dual[:-1, 0]
+    total[:, 1:] -= dual[:, 1, :-1]
+    total[..., 1:] -= dual[:, 2, :, :-1]
+    return total
+
+
+@dataclass(frozen=True)
+class _Descent:
+    """An iteration of FISTA. TV's proximal step is one dual update, which goes on from the iteration before."""
+
+    disc: Tensor
+    least: float
+    step: float
+    radius: float
+    """Of the dual field: TV's weight times the step."""
+
+    def __call__(
+        self, image: Stack, ahead: Stack, dual: Stack | None, pull: Stack, momentum: float, part: range
+    ) -> list[Tensor]:
+        around = overlap(grown(part, 2), image.cells)
+        descent = torch.add(ahead.read(around), pull.read(around), alpha=self.step)
+        field = descent.new_zeros(len(around), 3, *self.disc.shape) if dual is None else dual.read(around).float()
+
+        def trial() -> Tensor:
+            return _divergence(field).mul_(self.radius).add_(descent).clamp_(min=self.least).mul_(self.disc)
+
+        guess, rate = trial(), 1 / (12 * self.radius)
+        field[:-1, 0].add_(guess.diff(dim=0), alpha=rate)
+        field[:, 1, :-1].add_(guess.diff(dim=1), alpha=rate)
+        field[:, 2, :, :-1].add_(guess.diff(dim=2), alpha=rate)
+        field *= field.square().sum(1, keepdim=True).clamp_(min=1).rsqrt_()
+        new = trial()[within(part, around)]
+        return [new, torch.lerp(new, image.read(part), -momentum), field[within(part, around)].half()]
+
+
+def _descend(
+    work: Workspace, grid: ConeGrid, measured: Stack, start: Stack, descent: _Descent, iterations: int
+) -> Stack:
+    image, ahead, dual, pace = start, start, None, 1.0
+    for _ in range(iterations):
+        projected = grid.project(work, ahead)
+        (filtered,) = work.make(partial(_filtered_misfit, grid, measured, projected), grid.rows, grid.row_piece)
+        pull = grid.backproject(work, filtered)
+        work.release(projected, filtered)
+        last, pace = pace, (1 + math.sqrt(1 + 4 * pace**2)) / 2
+        task = partial(descent, image, ahead, dual, pull, (last - 1) / pace)
+        spent = [stack for stack in (image, ahead, dual, pull) if stack is not None and stack is not start]
+        image, ahead, dual = work.make(task, grid.slices, grid.slice_piece, 3)
+        work.release(*spent)
+    work.release(*(stack for stack in (ahead, dual) if stack is not None))
+    return image
+
+
+def start_volume(work: Workspace, fine: ConeGrid, measured: Stack, found: Survey) -> tuple[Stack, Stack]:
+    """The volume on the grid `fine`, and its change on that grid. `measured` is in the survey's units."""
+    weight = tv_weight(found) / (fine.size * fine.projector.pixel**2)
+    image, norm = None, 0.0
+    for divisor, iterations in LEVELS:
+        grid, binned = fine, measured
+        if divisor > 1:
+            grid = fine.coarser(divisor, math.ceil(len(fine.rows) / divisor))
+            (binned,) = work.make(partial(_binned, measured, divisor), grid.rows, grid.row_piece)
+        if image is None:
+            views = _cleaned(work, grid, binned, None)
+            norm, start = _norm(grid), _first_guess(work, grid, views)
+        else:
+            (start,) = work.make(partial(_enlarged, image, grid), grid.slices, grid.slice_piece)
+            views = _cleaned(work, grid, binned, start)
+            work.release(image)
+        radius = weight / norm
+        descent = _Descent(grid.plane.disc, 0.0 if found.sees_air else -math.inf, 1 / norm, radius)
+        image = _descend(work, grid, views, start, descent, iterations)
+        work.release(views, *([binned, start] if divisor > 1 else []))
+    assert image is not None
+    (step,) = work.make(lambda part: [image.read(part) - start.read(part)], fine.slices, fine.slice_piece)
+    work.release(start)
+    return image, step
+
+
+def _first_guess(work: Workspace, grid: ConeGrid, measured: Stack) -> Stack:
+    """A capped FDK. What the detector does not see is taken to go on as at its edges."""
+    (filtered,) = work.make(lambda part: [grid.filter(measured.read(part), power=1)], grid.rows, grid.row_piece)
+    guess = grid.backproject(work, filtered, reach=100 * len(grid.slices))
+    work.release(filtered)
+    return guess
