@@ -20,8 +20,12 @@ from .fan import LENGTHS, settle_fan
 from .frames import Angles, Frames, Recording
 from .limits import MIN_COLUMNS, MIN_VIEWS, check_shape
 from .pixels.inspection import inspect_frames
+from .pixels.phase import settle_paganin
+from .pixels.rows import DetectorRows
 from .pixels.screening import read_sample
+from .processing import Processing
 from .scan import Scan, ScanWarning
+from .window import Window
 
 
 @takes(Reading)
@@ -49,18 +53,17 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
         axes_in_doubt = settle_axes(name, recording, how.axes, found) and not recording.flats
         check_shape(name, *recording.projections.shape)
         if how.frames is not None:
-            found = _narrow(recording, found, selection.parse_frames(how.frames, recording.projections.shape[0]))
+            count = recording.projections.shape[0]
+            found = _narrow(
+                recording, found, np.isin(np.arange(count), selection.parse_span("--frames", how.frames, count))
+            )
         elif recording.time_points and not how.assume_still:
             raise ValueError(recording.time_points)
         _check_size(name, *recording.projections.shape)
         _, rows, columns = recording.projections.shape
-        center = recording.center if how.center is None else how.center
-        if center is not None and not 0 <= center <= columns - 1:
-            raise ValueError(f"The axis at {center:g} is off the detector: --center takes 0 to {columns - 1}.")
-        lengths = {key: getattr(how, key) for key in LENGTHS}
-        fan = settle_fan(
-            name, recording, {key: size for key, size in lengths.items() if size is not None}, how.parallel
-        )
+        window = Window.of(how, rows, columns)
+        center, fan, source = _geometry(name, recording, how, window)
+        paganin = settle_paganin(name, how, recording, fan, window.shape[0]) if how.paganin else None
         if not how.assume_still:
             turns.check_height(name, recording.instrument)
         if found is None and arc is None:  # before the frames are read, which takes a while
@@ -88,15 +91,17 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
         notes = [f"{name}: {recording.format}, {shape}.", *recording.notes, angle_note, *inspection.notes]
         for warning in recording.warnings:
             warnings.warn(warning, ScanWarning, stacklevel=3)
+        views = recording.projections.pick(usable)
+        detector = DetectorRows(views, inspection.correction, np.argsort(planned[usable]))
         return Scan(
             path=path,
             angles=planned[inspection.usable],
-            rows=rows,
-            columns=columns,
+            rows=window.shape[0],
+            columns=window.shape[1],
             center=center,
             values=inspection.correction.kind,
             notes=[*notes, *(f"Warning: {warning}" for warning in recording.warnings)],
-            frames=recording.projections.pick(inspection.usable),
+            frames=views,
             inspection=inspection,
             open_files=stack.pop_all(),
             files=list(dict.fromkeys(recording.files)),
@@ -104,7 +109,37 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
             recording=recording,
             warnings=recording.warnings,
             fan=fan,
+            source=source,
+            processing=Processing(detector, window, paganin),
+            reading=how,
         )
+
+
+def _geometry(
+    name: str, recording: Recording, how: Reading, window: Window
+) -> tuple[float | None, dict[str, float] | None, tuple[float | None, float | None]]:
+    """The axis, the fan and the source's pixel, from the detector's own pixels into the window's."""
+    center = recording.center if how.center is None else how.center
+    if center is not None and not 0 <= window.column(center) <= window.shape[1] - 1:
+        first, last = (window.detector_column(column) for column in (0, window.shape[1] - 1))
+        where = "the detector" if how.columns is None else "the columns that are kept"
+        raise ValueError(f"The axis at {center:g} is off {where}: --center takes {first:g} to {last:g}.")
+    lengths = {key: length for key in LENGTHS if (length := getattr(how, key)) is not None}
+    fan = settle_fan(name, recording, lengths, how.parallel)
+    row, column = how.source_row, how.source_column
+    if fan is None and (how.beam or row is not None or column is not None):
+        raise ValueError(
+            f"--beam, --source-row and --source-column need a source, and {name} is read as a parallel beam. Give "
+            "--source-distance, --detector-distance and --pixel-size."
+        )
+    if not window.is_whole:
+        recording.instrument = window.instrument(recording.instrument)
+        recording.notes.append(window.note())
+    return (
+        None if center is None else window.column(center),
+        fan and fan | {"pixel_size": fan["pixel_size"] * window.bin},
+        (None if row is None else window.row(row), None if column is None else window.column(column)),
+    )
 
 
 def _check_size(name: str, count: int, rows: int, columns: int) -> None:

@@ -2,24 +2,22 @@
 
 import hashlib
 import json
-import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import astuple, dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
-from .frames import BinaryArray, Frames, Recording
+from ..options.reading import Reading
+from .frames import Frames, Recording
 from .instrument import Instrument
-from .limits import MIN_VIEWS
-from .pixels.gaps import dead_columns, is_flagged_row
 from .pixels.inspection import Inspection
-from .pixels.repair import interpolate_gaps, saturated_pixels
-from .pixels.values import LINE_INTEGRALS, as_float
-
-_WIDEST_ROW_GAP = 48  # the gaps between a photon counter's modules are up to 38 rows high
+from .pixels.motion import Motion
+from .pixels.rows import DEAD, REPLACED
+from .pixels.values import LINE_INTEGRALS
+from .processing import Processing
+from .window import Window
 
 
 class ScanWarning(UserWarning):
@@ -31,9 +29,16 @@ class Slices:
     """Some detector rows of a scan, corrected and repaired."""
 
     values: np.ndarray  # (slices, views, columns): transmission, or line integrals if the scan holds those
-    line_integrals: np.ndarray  # with `keep_gaps`, NaN where a pixel was not measured
+    line_integrals: np.ndarray  # with `keep_gaps`, NaN where a pixel was not measured or is in an opaque shadow
     lost: np.ndarray  # (slices, views): where a view has nothing in this one row
     repaired_by_row: np.ndarray  # (slices,) numbers of pixels that measured nothing
+    excess: np.ndarray | None = None  # with `keep_gaps`, how far opaque shadows stand above their sides, and else 0
+
+    @property
+    def measured(self) -> np.ndarray:
+        """With `keep_gaps`, the pixels whose `values` are measurements."""
+        known = np.isfinite(self.line_integrals) & ~self.lost[..., None]
+        return known if self.excess is None else known | (self.excess > 0)
 
     @property
     def repaired(self) -> int:
@@ -42,12 +47,19 @@ class Slices:
     def split(self) -> list["Slices"]:
         """One for each row."""
         parts = (self.values, self.line_integrals, self.lost, self.repaired_by_row)
-        return [Slices(*(part[index : index + 1] for part in parts)) for index in range(len(self.lost))]
+        excess = (
+            [None] * len(self.lost)
+            if self.excess is None
+            else [row[None] if row.any() else None for row in self.excess]
+        )
+        return [Slices(*(part[index : index + 1] for part in parts), own) for index, own in enumerate(excess)]  # type: ignore[call-arg]
 
 
 @dataclass(eq=False)
 class Scan:
     """A scan on disk, from `open_scan`. Close it, or use it in a `with` block.
+
+    Rows, columns and lengths are those after `bin` and `columns`; `window` maps them to the detector's own.
 
     Attributes:
         path: The file, folder or pattern that was opened.
@@ -59,6 +71,8 @@ class Scan:
         notes: What was found and what was guessed, in sentences for the user. The warnings come last.
         warnings: What may make the result wrong. `open_scan` also issues each as a `ScanWarning`.
         fan: The `source_distance`, `detector_distance` and `pixel_size` of a `FanBeam`; None for a parallel beam.
+        source: The row and the column that face the source, each if the file or the caller gave it.
+        reading: The options that it was opened with.
     """
 
     path: Path
@@ -74,16 +88,17 @@ class Scan:
     files: list[Path] = field(repr=False)
     planned_angles: np.ndarray = field(repr=False)  # with those of the lost frames
     recording: Recording = field(repr=False)  # as the reader found it, with the options applied
+    processing: Processing = field(repr=False)
+    reading: Reading = field(repr=False)
     warnings: list[str] = field(default_factory=list)
     fan: dict[str, float] | None = None
-    _spool: tuple[range, Frames] | None = field(default=None, repr=False)
-    _live_rows: dict[int, np.ndarray | None] = field(default_factory=dict, repr=False)
+    source: tuple[float | None, float | None] = (None, None)
 
     def line_integrals(self, rows: slice = slice(None), keep_gaps: bool = False) -> np.ndarray:
         """Float32 line integrals of these detector rows, (slices, views, columns). Only they are read.
 
-        Pixels that measured nothing are interpolated, or with `keep_gaps` left NaN. A wholly dead row always comes
-        from the rows beside it.
+        Pixels that measured nothing are interpolated, and rays that something opaque stops hold their lower bound.
+        With `keep_gaps`, both are NaN. A wholly dead row always comes from the rows beside it.
         """
         return self.read(rows, keep_gaps).line_integrals
 
@@ -95,7 +110,33 @@ class Scan:
     @property
     def rows_by_contrast(self) -> list[int]:
         """A few rows spread over the detector, those with the most structure first."""
-        return self.inspection.rows_by_contrast
+        rows = (self.window.rows(range(row, row + 1))[0] for row in self.inspection.rows_by_contrast)
+        return list(dict.fromkeys(rows))
+
+    @property
+    def window(self) -> Window:
+        return self.processing.window
+
+    @property
+    def has_adjacent_rows(self) -> bool:
+        return self.rows > 1 and not self.reading.independent_rows
+
+    @property
+    def is_cone(self) -> bool:
+        """Whether the rows share one source. Otherwise each is a fan, or the beam is parallel."""
+        return self.fan is not None and self.has_adjacent_rows and self.reading.beam != "fan"
+
+    def moved(self, tilt: float = 0.0, center: float = 0.0, shifts: np.ndarray | None = None) -> "Scan":
+        """This scan as an upright, steady detector would have taken it. The two share their open files.
+
+        Args:
+            tilt: Degrees by which the detector is turned about the column `center` of its middle row.
+            shifts: (views, 2), how far each view has moved towards higher columns and rows, beyond what the file says.
+        """
+        known = self.processing.motion.shifts
+        shifts = known if shifts is None else shifts if known is None else known + shifts
+        motion = Motion(tilt, ((self.rows - 1) / 2, center), shifts)
+        return replace(self, processing=replace(self.processing, motion=motion))
 
     @property
     def is_sinogram(self) -> bool:
@@ -107,8 +148,11 @@ class Scan:
         correction = self.inspection.correction
         files = [(str(path.resolve()), (stat := path.stat()).st_size, stat.st_mtime_ns) for path in self.files]
         reading = (self.frames.name, self.frames.axes, self.inspection.digest, self.values, correction.open_beam)
-        digest = hashlib.sha256(json.dumps([files, reading, self.center, self.fan]).encode())
-        for array in (self.angles, self.frames.positions, correction.flats, correction.dark):
+        paganin, motion = self.processing.paganin, self.processing.motion
+        changes = (repr(self.window), paganin and astuple(paganin), self.reading.hardening, correction.negated)
+        geometry = (self.center, self.fan, self.source, self.is_cone, self.has_adjacent_rows, motion.tilt)
+        digest = hashlib.sha256(json.dumps([files, reading, changes, geometry]).encode())
+        for array in (self.angles, self.frames.positions, correction.flats, correction.dark, motion.shifts):
             digest.update(np.ascontiguousarray([] if array is None else array).data)
         return digest.hexdigest()
 
@@ -126,86 +170,27 @@ class Scan:
         wanted = range(self.rows)[rows]
         if not wanted or wanted.step < 0:
             raise ValueError(f"{rows} selects no ascending rows of {self.path}, which has rows 0 to {self.rows - 1}.")
-        values = self._corrected(wanted)
-        bad = np.isnan(values)
-        lost, repaired = bad.mean(2) > 0.9, bad.sum((1, 2))
-        for index, row in enumerate(wanted):
-            if self._is_dead(values[index]):
-                values[index], bad[index], lost[index] = self._between_live_rows(row), False, False
-                repaired[index] = bad[index].size
-            else:
-                interpolate_gaps(values[index], np.argsort(self.angles))
-        integrals = values if self.values == LINE_INTEGRALS else -np.log(values)
-        if keep_gaps:
-            integrals = np.where(bad, np.float32(np.nan), integrals)
-        return Slices(values, integrals, lost, repaired)
-
-    def _corrected(self, rows: range) -> np.ndarray:
-        frames, first = self.frames, 0
-        if self._spool is not None and rows[0] in self._spool[0] and rows[-1] in self._spool[0]:
-            frames, first = self._spool[1], self._spool[0].start
-        raw = frames.read(slice(rows[0] - first, rows[-1] + 1 - first, rows.step))
-        values = self.inspection.correction(raw, slice(rows[0], rows[-1] + 1, rows.step)).swapaxes(0, 1).copy()
-        for index, sinogram in enumerate(values):
-            stored = as_float(raw[:, index], self.inspection.correction.wrapped)
-            sinogram[:, dead_columns(stored) | is_flagged_row(raw[:, index])] = np.nan
-            if self.values != LINE_INTEGRALS:
-                sinogram[saturated_pixels(raw[:, index], sinogram)] = np.nan
-        return values
-
-    @staticmethod
-    def _is_dead(sinogram: np.ndarray) -> bool:
-        return bool(np.count_nonzero(np.isnan(sinogram).mean(1) <= 0.9) < MIN_VIEWS)
-
-    def _between_live_rows(self, row: int) -> np.ndarray:
-        """A dead row from the nearest live ones above and below. Far from any, it shows no object."""
-        neighbours, weights = [], []
-        for direction in (-1, 1):
-            for distance in range(1, _WIDEST_ROW_GAP):
-                if (live := self._live_row(row + direction * distance)) is not None:
-                    neighbours.append(live)
-                    weights.append(1 / distance)
-                    break
-        if not neighbours:
-            return np.full((len(self.angles), self.columns), self.values != LINE_INTEGRALS, np.float32)
-        return np.average(neighbours, axis=0, weights=weights)
-
-    def _live_row(self, row: int) -> np.ndarray | None:
-        if not 0 <= row < self.rows:
-            return None
-        if row not in self._live_rows:
-            (sinogram,) = self._corrected(range(row, row + 1))
-            if self._is_dead(sinogram):
-                self._live_rows[row] = None
-                return None
-            interpolate_gaps(sinogram, np.argsort(self.angles))
-            for old in [key for key, kept in self._live_rows.items() if kept is not None][:-1]:
-                del self._live_rows[old]
-            self._live_rows[row] = sinogram
-        return self._live_rows[row]
+        found = self.processing.read(wanted)
+        values, integrals, marks = found.values, found.integrals, found.marks
+        excess = np.maximum(marks, 0) if (marks > 0).any() else None
+        bounded = integrals if excess is None else integrals + excess
+        if terms := self.reading.hardening:
+            bounded = np.polynomial.polynomial.polyval(bounded, np.array([0, *terms], np.float32))
+            values = bounded if self.values == LINE_INTEGRALS else np.exp(-bounded)
+        elif self.values != LINE_INTEGRALS:  # whoever reads them will take their logarithm
+            empty = values <= 0
+            values[empty] = np.exp(-bounded[empty])
+        dead = marks == DEAD
+        lost, repaired = dead.mean(2) > 0.9, (dead | (marks == REPLACED)).sum((1, 2))
+        if not keep_gaps:
+            return Slices(values, bounded, lost, repaired)
+        gaps = (marks != 0) & (marks != REPLACED)
+        return Slices(values, np.where(gaps, np.float32(np.nan), bounded), lost, repaired, excess)
 
     def spool_bytes(self, rows: int, block: int) -> int:
-        """The size of the copy that `spooled` makes: 0 where blocks of rows can be read as they are stored."""
-        if self.frames.tile[1] <= block or rows <= block:
-            return 0
-        return len(self.angles) * rows * self.columns * self.frames.array.dtype.itemsize
+        """The size of the files that `spooled` makes: 0 where blocks of rows can be read as they are stored."""
+        return self.processing.spool_bytes(rows, block)
 
-    @contextmanager
-    def spooled(self, rows: range, block: int, folder: Path) -> Iterator[None]:
-        """Decode each frame once, into a nameless file in `folder` from which these rows are then read."""
-        if not self.spool_bytes(len(rows), block):
-            yield
-            return
-        frames = self.frames
-        with tempfile.TemporaryFile(dir=folder) as file:
-            copy = BinaryArray(file, 0, (len(self.angles), len(rows), self.columns), frames.array.dtype)
-            height = frames.tile[1]
-            for first, batch in frames.batches():
-                for top in range(rows.start // height * height, rows.stop, height):
-                    band = slice(max(top, rows.start), min(top + height, rows.stop))
-                    copy.write(first, band.start - rows.start, batch.read(band))
-            self._spool = rows, Frames(frames.name, copy)
-            try:
-                yield
-            finally:
-                self._spool = None
+    def spooled(self, rows: range, block: int, folder: Path) -> AbstractContextManager[None]:
+        """Decode and resample each frame once, into nameless files in `folder` from which these rows are then read."""
+        return self.processing.spooled(rows, block, folder)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..options.reading import Span
 from .angles.units import evenly_spaced, per_frame
 from .frames import Angles, Recording, listed
 from .pixels import unmarked
@@ -11,17 +12,18 @@ from .pixels.screening import Sample
 from .pixels.values import COUNTS, as_float, is_wrapped
 
 
-def parse_frames(frames: str | slice | tuple[int | None, int | None], count: int) -> np.ndarray:
-    """A mask over the projections from "A:B", a slice or a pair."""
+def parse_span(flag: str, span: Span, count: int) -> range:
+    """Some of `count` frames or columns, from "A:B", a slice or a pair."""
     try:
-        ends = [int(end) if end.strip() else None for end in frames.split(":")] if isinstance(frames, str) else frames
-        wanted = ends if isinstance(ends, slice) else slice(*ends) if len(ends) > 1 else slice(0)
-        mask = np.isin(np.arange(count), np.arange(count)[wanted])
+        ends = [int(end) if end.strip() else None for end in span.split(":")] if isinstance(span, str) else span
+        ends = (ends.start, ends.stop, ends.step) if isinstance(ends, slice | range) else ends
+        wanted = slice(*ends) if len(ends) > 1 else slice(0)
+        chosen = range(count)[wanted]
     except (TypeError, ValueError):
-        wanted, mask = slice(0), np.zeros(count, bool)
-    if not mask.any() or (wanted.stop or 0) > count:
-        raise ValueError(f"--frames takes A:B within the scan's 0:{count}, not {frames}.")
-    return mask
+        wanted, chosen = slice(0), range(0)
+    if not chosen or (wanted.stop or 0) > count:
+        raise ValueError(f"{flag} takes A:B within the scan's 0:{count}, not {span}.")
+    return chosen
 
 
 def angles_if_they_fit(recording: Recording, angles: Angles | None) -> np.ndarray | None:

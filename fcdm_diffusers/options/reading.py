@@ -4,11 +4,12 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .declaring import Declared, Group, number, one_of, option
+from .declaring import Declared, Group, number, one_of, option, whole
 
 _Path = str | os.PathLike[str]
 References = _Path | Sequence[_Path] | float | None
 Span = str | slice | tuple[int | None, int | None]
+_POSITIVE = number("a number above 0", 1e-30)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +17,7 @@ class Reading(Declared):
     center: float | None = option(
         None, "the rotation axis as a column index (default: found)", type=float, metavar="COLUMN", group=Group.COMMON
     )
+    bin: int = option(1, "average N × N pixels, for a quick look", whole(1), metavar="N", group=Group.COMMON)
 
     source_distance: float | None = option(
         None, "from the source to the axis", type=float, metavar="MM", group=Group.GEOMETRY
@@ -30,6 +32,23 @@ class Reading(Declared):
         metavar="MM",
         group=Group.GEOMETRY,
     )
+    beam: str | None = option(
+        None,
+        "fan takes each row alone (default: a cone, if there is a source)",
+        one_of("cone", "fan"),
+        group=Group.GEOMETRY,
+    )
+    source_row: float | None = option(
+        None,
+        "the row that is level with the source (default: the middle one)",
+        number(),
+        metavar="ROW",
+        group=Group.GEOMETRY,
+    )
+    source_column: float | None = option(
+        None, "the column that faces the source (default: the axis')", number(), metavar="COLUMN", group=Group.GEOMETRY
+    )
+    independent_rows: bool = option(False, "the rows are unrelated slices, not neighbours", group=Group.GEOMETRY)
     parallel: bool = option(False, "take the beam as parallel, whatever the file says", group=Group.GEOMETRY)
 
     angles: _Path | None = option(
@@ -65,11 +84,34 @@ class Reading(Declared):
     values: str | None = option(
         None,
         "default: counts if there are flats, otherwise by the pixels",
-        one_of("counts", "transmission", "line-integrals"),
+        one_of("counts", "transmission", "line-integrals", "log-transmission"),
     )
     frames: Span | None = option(None, "only projections A to B - 1, such as one turn of several", metavar="A:B")
+    columns: Span | None = option(None, "only the detector's columns A to B - 1", metavar="A:B")
     keep_odd_frames: bool = option(False, "keep frames that look blocked, overexposed, partly blank or empty")
     assume_still: bool = option(False, "merge turns and time points, though they differ or the stage climbs")
+
+    paganin: float | None = option(
+        None,
+        "single-distance phase retrieval, with the sample's δ/β",
+        _POSITIVE,
+        metavar="RATIO",
+        group=Group.CORRECTIONS,
+    )
+    energy: float | None = option(
+        None, "for --paganin, if the file lacks it", _POSITIVE, metavar="KEV", group=Group.CORRECTIONS
+    )
+    propagation_distance: float | None = option(
+        None, "for --paganin: from the sample to the detector", _POSITIVE, metavar="MM", group=Group.CORRECTIONS
+    )
+    hardening: Sequence[float] | None = option(
+        None,
+        "against beam hardening, a line integral p becomes C1 p + C2 p² + ...",
+        number(),
+        nargs="+",
+        metavar=("C1", "C2"),
+        group=Group.CORRECTIONS,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -80,6 +122,19 @@ class Reading(Declared):
             (self.angle_key is not None and (listed or arc), "--angle-key takes the place of other angles."),
             (self.endpoint and not arc, "--endpoint goes with --angle-range START STOP."),
             (arc and self.angle_units == "radians", "--angle-range is in degrees: leave out --angle-units."),
+            (self.parallel and self.beam, f"Give --parallel or --beam {self.beam}, not both."),
+            (
+                self.independent_rows and self.beam == "cone",
+                "A cone's rows are neighbours: leave out --independent-rows.",
+            ),
+            (
+                (self.energy or self.propagation_distance) and not self.paganin,
+                "--energy and --propagation-distance go with --paganin.",
+            ),
+            (
+                self.hardening is not None and not (self.hardening and self.hardening[0] > 0),
+                "--hardening starts with the factor of p, which is near 1: --hardening 1 0.05 gives p + 0.05 p².",
+            ),
         ]:
             if wrong:
                 raise ValueError(message)

@@ -14,7 +14,7 @@ from torch.nn.functional import avg_pool2d, interpolate
 from .beams import FanBeam
 from .filters import median5, narrow_peaks, robust_rms
 from .geometry import disc, radii, turn_of
-from .interpolation import bridge_gaps, extend_views, interpolate_views, sample_columns
+from .interpolation import bridge_gaps, interpolate_views, pad_views, sample_columns
 from .operators import make_projector
 from .projectors.base import Projector, fft_length
 from .projectors.parallel import NufftProjector
@@ -77,7 +77,7 @@ class Frame:
         return torch.arange(self.projector.columns, dtype=like.dtype, device=like.device) - self.detector.start
 
     def widen(self, views: Tensor, power: int = 2) -> Tensor:
-        return extend_views(views, self.wide_columns(views), self.center, self.radius, power)
+        return pad_views(views, self.detector.start, self.projector.columns, self.center, self.radius, power)
 
     def project(self, images: Tensor) -> Tensor:
         return self.projector.project(images)[..., self.detector]

@@ -8,11 +8,22 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ..frames import DamagedError, Recording
-from . import references
+from . import references, starved
+from .photons import PLENTY, photon_size
 from .references import level_of
-from .values import COUNTS, LINE_INTEGRALS, TRANSMISSION, as_float, guess_kind, open_beam_level
+from .values import (
+    COUNTS,
+    LINE_INTEGRALS,
+    LOG_TRANSMISSION,
+    TRANSMISSION,
+    as_float,
+    guess_kind,
+    is_negative,
+    open_beam_level,
+)
 
 _MOST_SERIES = 8  # of flats kept in memory; beyond that, neighbouring series are merged
+_LEAST_OFFSET = 8  # counts; over a higher dark, a stored 0 is no reading
 
 
 @dataclass
@@ -25,6 +36,9 @@ class Correction:
     dark: np.ndarray | None = None  # (rows, columns)
     open_beam: float = 1.0  # in the place of flat − dark
     times: np.ndarray | None = None  # where each view lies among the series of flats, if there are several
+    flat_count: int = 0
+    photon: float = 1e-7  # what one photon adds to a stored value
+    negated: bool = False  # the file holds the logarithm without its minus
 
     def pick(self, views: np.ndarray) -> "Correction":
         return self if self.times is None else replace(self, times=self.times[views])
@@ -49,11 +63,12 @@ class Correction:
         return float(np.percentile(np.nan_to_num(gain), 75))
 
     def __call__(self, raw: np.ndarray, rows: slice) -> np.ndarray:
-        """(views, rows, columns) in float32, with NaN for each pixel that measured nothing."""
+        """(views, rows, columns) in float32, with NaN for the pixels that are plainly bad."""
         values = as_float(raw, self.wrapped)
         if self.kind == LINE_INTEGRALS:
-            return values
+            return -values if self.negated else values
         if self.dark is not None:
+            values[(values <= 0) & (self.dark[rows] > _LEAST_OFFSET)] = np.nan
             values -= self.dark[rows]
         gain = self.gain(rows)
         if self.times is not None:
@@ -62,8 +77,25 @@ class Correction:
             gain = gain[before] + share * np.diff(gain, axis=0)[before]
         with np.errstate(over="ignore"):
             values /= gain
-        values[~(values > 0) | np.isinf(values)] = np.nan
+        values[np.isinf(values)] = np.nan
         return values
+
+    def counting(self, transmission: np.ndarray, rows: slice) -> "Correction":
+        """With the size of a photon, from the noise of these rows of the views."""
+        photon, flats = photon_size(transmission, self.gain(rows)[0]), self.flats
+        if flats is not None and 0 < self.flat_count * self._usual_gain < 4 * PLENTY * photon:
+            flats = flats + np.float32(photon * len(flats) / self.flat_count / 2)  # their logarithm has a bias too
+        return replace(self, photon=photon, flats=flats)
+
+    def photons(self, rows: slice, shape: tuple[int, ...]) -> np.ndarray:
+        """Of the open beam in each pixel of these rows, which have this `shape`."""
+        return np.broadcast_to(self.gain(rows).mean(0) / np.float32(self.photon), shape)
+
+    def integrals(self, sinogram: np.ndarray, beam: np.ndarray, frozen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Line integrals and opaque shadows from one corrected row: see `starved.line_integrals`."""
+        if self.kind == LINE_INTEGRALS:
+            return np.where(frozen, np.float32(np.nan), sinogram), np.zeros(sinogram.shape, bool)
+        return starved.line_integrals(sinogram, beam, frozen)
 
 
 def settle(
@@ -71,10 +103,13 @@ def settle(
 ) -> tuple[Correction, list[str]]:
     """Choose the correction from `values`, these `rows` of the frames that are not blank, and say what it is."""
     notes = ["Read the signed integers as unsigned counts: the brightest had wrapped below zero."] if wrapped else []
-    kind = kind or recording.values
-    if kind in (TRANSMISSION, LINE_INTEGRALS):
+    given, kind = kind, kind or recording.values
+    if kind in (TRANSMISSION, LINE_INTEGRALS, LOG_TRANSMISSION):
         unused = "; the flats and darks are not used" if recording.flats or recording.darks else ""
-        return Correction(kind, wrapped), [*notes, f"The values are {_spoken(kind)}{unused}."]
+        return _as_stored(kind, wrapped, values, recording, bool(given)), [
+            *notes,
+            f"The values are {_spoken(kind)}{unused}.",
+        ]
     for role, reason in recording.lost_references.items():
         raise FileNotFoundError(f"{reason.rstrip('.')}. Or give the {role} with --{role}.")
 
@@ -99,7 +134,7 @@ def settle(
     brightest = float(np.nanpercentile(values, 99))
     already_corrected, of_floats = False, recording.projections.array.dtype.kind == "f"
     if flat is not None:
-        correction = Correction(COUNTS, wrapped, flat[None], dark)
+        correction = Correction(COUNTS, wrapped, flat[None], dark, flat_count=flats)
         gain = float(np.percentile(np.nan_to_num(correction.gain(rows)), 90))
         already_corrected = kind is None and of_floats and brightest < 20 and gain > 30 * brightest
         if not already_corrected:
@@ -126,7 +161,7 @@ def settle(
             )
         notes.append(f"{reason}, {found}: read as {_spoken(kind)} (--values overrides).")
     if kind != COUNTS:
-        return Correction(kind, wrapped), notes
+        return _as_stored(kind, wrapped, values, recording, False), notes
     if dark is not None:
         references.check_darks(name, dark[rows], None, values)
     level = open_beam_level(values if dark is None else values - dark[rows])
@@ -137,6 +172,24 @@ def settle(
         "profile and the pixels' gains stay in the result. Give --flats."
     )
     return Correction(COUNTS, wrapped, None, dark, level), notes
+
+
+def _as_stored(kind: str, wrapped: bool, values: np.ndarray, recording: Recording, given: bool) -> Correction:
+    """For values that need no flats. Line integrals that are all below zero have most likely lost their minus."""
+    if kind == TRANSMISSION:
+        return Correction(kind, wrapped)
+    negated = kind == LOG_TRANSMISSION
+    if not (given and negated) and is_negative(values):
+        negated = not given
+        recording.warnings.append(
+            "The line integrals are negative, as the logarithm of the transmission is without its minus. "
+            + (
+                "They are taken as they are, so the slices are negative too. --values log-transmission turns the sign."
+                if given
+                else "Their sign is turned. --values line-integrals keeps it."
+            )
+        )
+    return Correction(LINE_INTEGRALS, wrapped, negated=negated)
 
 
 def _follow_the_beam(correction: Correction, recording: Recording, notes: list[str]) -> Correction:

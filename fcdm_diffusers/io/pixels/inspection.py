@@ -12,7 +12,7 @@ from ..limits import MIN_VIEWS, check_shape
 from . import screening
 from .correction import Correction, settle
 from .gaps import dead_columns, is_flagged_row
-from .values import LINE_INTEGRALS, as_float, is_wrapped
+from .values import LINE_INTEGRALS, LOG_TRANSMISSION, as_float, is_wrapped
 
 
 @dataclass(frozen=True)
@@ -31,23 +31,30 @@ def inspect_frames(
     """Settle the correction and find the usable frames. `in_doubt`: nothing bears out the order of the axes."""
     frames = recording.projections
     sample, rows, lost = sampled.pixels, sampled.rows, sampled.lost | recording.absent
-    wrapped = (kind or recording.values) != LINE_INTEGRALS and _has_wrapped(sample, recording, rows)
+    wrapped = (kind or recording.values) not in (LINE_INTEGRALS, LOG_TRANSMISSION) and _has_wrapped(
+        sample, recording, rows
+    )
     blank = screening.blank_frames(as_float(sample, wrapped))
     lost = dict.fromkeys(np.flatnonzero(blank).tolist(), "blank") | lost
     usable = _remaining(name, len(sample), lost)
 
     values = as_float(sample, wrapped)
-    for index in range(sample.shape[1]):
-        values[:, index, dead_columns(values[usable, index]) | is_flagged_row(sample[usable, index])] = np.nan
-    if np.isnan(values[usable]).all():
-        values = as_float(sample, wrapped)
+    frozen = np.array(
+        [dead_columns(values[usable, at]) | is_flagged_row(sample[usable, at]) for at in range(sample.shape[1])]
+    )
+    if np.isnan(values[usable][:, ~frozen]).all():
+        frozen[:] = False
+    values[:, frozen] = np.nan
     if in_doubt and len(frames.axes) == 2 and screening.sinogram_looks_transposed(as_float(sample[usable, 0], wrapped)):
         raise _transposed(name, frames)
     correction, notes = settle(name, recording, values[usable], rows, kind, wrapped)
     of_intensity = correction.kind != LINE_INTEGRALS
-    integrals = correction(values, rows)
+    corrected = correction(values, rows)
+    integrals = corrected.copy()
     if of_intensity:
-        integrals = -np.log(integrals)
+        correction = correction.counting(corrected[usable], rows)
+        for at, beam in enumerate(correction.photons(rows, frozen.shape)):
+            integrals[usable, at] = correction.integrals(corrected[usable, at], beam, frozen[at])[0]
         gain = np.nan_to_num(correction.gain(rows)[0])
         integrals[:, np.broadcast_to(gain < 0.05 * np.percentile(gain, 95), integrals.shape[1:])] = np.nan
     if in_doubt and len(frames.axes) == 3 and screening.stack_looks_transposed(integrals[usable]):
@@ -60,7 +67,7 @@ def inspect_frames(
         notes.append(f"Missing views ({len(lost)} of {len(sample)}): {_by_reason(lost)}.{override}")
 
     if of_intensity and correction.flats is not None:
-        recording.warnings += _brighter_than_the_flats(integrals[usable])
+        recording.warnings += _brighter_than_the_flats(np.where(np.isnan(integrals), 0, corrected)[usable])
 
     smooth = median_filter(np.nan_to_num(integrals[usable[:: len(usable) // 64 + 1]]), size=(1, 1, 5))
     ranking = np.argsort(-smooth.std(2).mean(0), kind="stable")
@@ -75,9 +82,8 @@ def _coarse(integrals: np.ndarray) -> np.ndarray:
     return sums / np.maximum(shares, 1e-6)
 
 
-def _brighter_than_the_flats(integrals: np.ndarray) -> list[str]:
-    transmission = screening.binned(np.nan_to_num(np.exp(-np.clip(integrals, -5, None))), 16)
-    air = float(np.percentile(np.median(transmission, 0), 90))
+def _brighter_than_the_flats(transmission: np.ndarray) -> list[str]:
+    air = float(np.percentile(np.median(screening.binned(np.minimum(transmission, 150), 16), 0), 90))
     advice = "They may be of another exposure or run: give the right ones with --flats."
     return [f"The projections are up to {air:.2g} times as bright as the flats. {advice}"] if air > 1.25 else []
 

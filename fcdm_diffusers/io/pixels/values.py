@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from .screening import binned
+
 COUNTS, TRANSMISSION, LINE_INTEGRALS = KINDS = ("counts", "transmission", "line-integrals")
+LOG_TRANSMISSION = "log-transmission"  # read as line integrals, with the sign turned
 
 
 def is_wrapped(sample: np.ndarray) -> bool:
@@ -31,6 +34,16 @@ def as_float(raw: np.ndarray, wrapped: bool) -> np.ndarray:
     return values
 
 
+def is_negative(sample: np.ndarray) -> bool:
+    """Whether the object lies below zero in (views, rows, columns), and is no bump on air that does."""
+    columns = sample.shape[2]
+    bins = binned(np.nan_to_num(sample), min(max(columns // 4, 1), 64))
+    low, high = np.percentile(bins, [0.1, 99.9])
+    profile, quarter = bins.mean((0, 1)), bins.shape[2] // 4
+    rises = profile[quarter : len(profile) - quarter].mean() > profile[[0, -1]].max() + 0.1 * np.ptp(profile)
+    return bool(low < 0 and high < -0.3 * low and not rises)
+
+
 def guess_kind(sample: np.ndarray) -> tuple[str | None, str]:
     """The kind of a scan without flats from (views, rows, columns) of it, None if in doubt, and the range it has.
 
@@ -45,6 +58,8 @@ def guess_kind(sample: np.ndarray) -> tuple[str | None, str]:
     profile = np.nansum(sample, (0, 1), dtype=float)[count > 0] / count[count > 0]
     if high == low or len(profile) < 4:
         return None, found
+    if is_negative(sample) and low > -50 and (finite % 1).any():
+        return LOG_TRANSMISSION, found
     rim, quarter = max(len(profile) // 25, 1), len(profile) // 4
     edges = np.array([np.median(profile[:rim]), np.median(profile[-rim:])])
     # Against the profile's own range, since a small object hardly moves the mean over the views.
@@ -72,4 +87,7 @@ def open_beam_level(sample: np.ndarray) -> float:
     sample = np.nan_to_num(sample)
     levels = sample.mean((1, 2))
     lit = sample[levels >= 0.5 * np.percentile(levels, 90)] if levels.min() >= 0 else sample
-    return float(np.percentile(np.median(lit, 0), 95))
+    level = float(np.percentile(np.median(lit, 0), 95))
+    return (
+        level if level > 30 else float(np.percentile(binned(lit.mean(0), 16), 95))
+    )  # a few counts have no fine median

@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal.windows import tukey
 
 from ..geometry import middle
 from .slices import SEARCHED, Match, Slice
@@ -62,7 +61,8 @@ def _spectra(slopes: np.ndarray) -> np.ndarray:
     """In steps of half a cycle across the detector, without the mean."""
     columns = slopes.shape[1] + 1
     cycles = np.arange(1, min(max(columns // 2, 8), 400))
-    spectra = np.fft.rfft(slopes * tukey(columns + 1, 0.1)[1:-1], 2 * columns)[:, cycles]
+    inside = np.minimum(np.arange(1, columns), np.arange(1, columns)[::-1]) / (0.05 * columns)
+    spectra = np.fft.rfft(slopes * np.sin(np.minimum(inside, 1) * math.pi / 2) ** 2, 2 * columns)[:, cycles]
     return spectra * np.exp(-0.5j * math.pi * cycles / columns)  # A slope lies between two columns.
 
 
