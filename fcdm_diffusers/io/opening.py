@@ -62,7 +62,7 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
         _check_size(name, *recording.projections.shape)
         _, rows, columns = recording.projections.shape
         window = Window.of(how, rows, columns)
-        center, fan, source = _geometry(name, recording, how, window)
+        center, fan = _geometry(name, recording, how, window)
         paganin = settle_paganin(name, how, recording, fan, window.shape[0]) if how.paganin else None
         if not how.assume_still:
             turns.check_height(name, recording.instrument)
@@ -109,7 +109,6 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
             recording=recording,
             warnings=recording.warnings,
             fan=fan,
-            source=source,
             processing=Processing(detector, window, paganin),
             reading=how,
         )
@@ -117,8 +116,8 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
 
 def _geometry(
     name: str, recording: Recording, how: Reading, window: Window
-) -> tuple[float | None, dict[str, float] | None, tuple[float | None, float | None]]:
-    """The axis, the fan and the source's pixel, from the detector's own pixels into the window's."""
+) -> tuple[float | None, dict[str, float] | None]:
+    """The axis, the fan and the recording's instrument, from the detector's own pixels into the window's."""
     center = recording.center if how.center is None else how.center
     if center is not None and not 0 <= window.column(center) <= window.shape[1] - 1:
         first, last = (window.detector_column(column) for column in (0, window.shape[1] - 1))
@@ -126,20 +125,16 @@ def _geometry(
         raise ValueError(f"The axis at {center:g} is off {where}: --center takes {first:g} to {last:g}.")
     lengths = {key: length for key in LENGTHS if (length := getattr(how, key)) is not None}
     fan = settle_fan(name, recording, lengths, how.parallel)
-    row, column = how.source_row, how.source_column
-    if fan is None and (how.beam or row is not None or column is not None):
+    source = {key: at for key in ("source_row", "source_column") if (at := getattr(how, key)) is not None}
+    if fan is None and (how.beam or source):
         raise ValueError(
             f"--beam, --source-row and --source-column need a source, and {name} is read as a parallel beam. Give "
             "--source-distance, --detector-distance and --pixel-size."
         )
-    if not window.is_whole:
-        recording.instrument = window.instrument(recording.instrument)
-        recording.notes.append(window.note())
-    return (
-        None if center is None else window.column(center),
-        fan and fan | {"pixel_size": fan["pixel_size"] * window.bin},
-        (None if row is None else window.row(row), None if column is None else window.column(column)),
-    )
+    recording.instrument = window.instrument(replace(recording.instrument, **source))
+    recording.notes += [] if window.is_whole else [window.note()]
+    fan = fan and fan | {"pixel_size": fan["pixel_size"] * window.bin}
+    return None if center is None else window.column(center), fan
 
 
 def _check_size(name: str, count: int, rows: int, columns: int) -> None:

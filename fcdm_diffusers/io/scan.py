@@ -71,7 +71,6 @@ class Scan:
         notes: What was found and what was guessed, in sentences for the user. The warnings come last.
         warnings: What may make the result wrong. `open_scan` also issues each as a `ScanWarning`.
         fan: The `source_distance`, `detector_distance` and `pixel_size` of a `FanBeam`; None for a parallel beam.
-        source: The row and the column that face the source, each if the file or the caller gave it.
         reading: The options that it was opened with.
     """
 
@@ -92,7 +91,7 @@ class Scan:
     reading: Reading = field(repr=False)
     warnings: list[str] = field(default_factory=list)
     fan: dict[str, float] | None = None
-    source: tuple[float | None, float | None] = (None, None)
+    _clear_rows: set[int] = field(default_factory=set, init=False, repr=False)  # read, and without opaque shadows
 
     def line_integrals(self, rows: slice = slice(None), keep_gaps: bool = False) -> np.ndarray:
         """Float32 line integrals of these detector rows, (slices, views, columns). Only they are read.
@@ -150,7 +149,7 @@ class Scan:
         reading = (self.frames.name, self.frames.axes, self.inspection.digest, self.values, correction.open_beam)
         paganin, motion = self.processing.paganin, self.processing.motion
         changes = (repr(self.window), paganin and astuple(paganin), self.reading.hardening, correction.negated)
-        geometry = (self.center, self.fan, self.source, self.is_cone, self.has_adjacent_rows, motion.tilt)
+        geometry = (self.center, self.fan, self.instrument.known(), self.is_cone, self.has_adjacent_rows, motion.tilt)
         digest = hashlib.sha256(json.dumps([files, reading, changes, geometry]).encode())
         for array in (self.angles, self.frames.positions, correction.flats, correction.dark, motion.shifts):
             digest.update(np.ascontiguousarray([] if array is None else array).data)
@@ -173,6 +172,7 @@ class Scan:
         found = self.processing.read(wanted)
         values, integrals, marks = found.values, found.integrals, found.marks
         excess = np.maximum(marks, 0) if (marks > 0).any() else None
+        self._clear_rows.update(np.compress(~(marks > 0).any((1, 2)), wanted).tolist())
         bounded = integrals if excess is None else integrals + excess
         if terms := self.reading.hardening:
             bounded = np.polynomial.polynomial.polyval(bounded, np.array([0, *terms], np.float32))
@@ -186,6 +186,11 @@ class Scan:
             return Slices(values, bounded, lost, repaired)
         gaps = (marks != 0) & (marks != REPLACED)
         return Slices(values, np.where(gaps, np.float32(np.nan), bounded), lost, repaired, excess)
+
+    def excess(self, row: int) -> np.ndarray | None:
+        """One row's `Slices.excess`, (views, columns). A row that has shown none is not read again."""
+        excess = None if row in self._clear_rows else self.read(slice(row, row + 1), keep_gaps=True).excess
+        return None if excess is None else excess[0]
 
     def spool_bytes(self, rows: int, block: int) -> int:
         """The size of the files that `spooled` makes: 0 where blocks of rows can be read as they are stored."""

@@ -69,12 +69,14 @@ class Window:
         return sum(rows[..., first :: self.bin] for first in range(self.bin)) / np.float32(self.bin)  # type: ignore[index]
 
     def instrument(self, instrument: Instrument) -> Instrument:
-        """With the sizes of the bins for those of the pixels."""
+        """With the sizes and indices of the bins for those of the pixels."""
         pixel, height, voxel = instrument.pixel_size, instrument.pixel_height, instrument.sample_pixel_size
         if self.row_bin != self.bin:
             height = height or pixel
+        maps = {"source_row": self.row, "source_column": self.column, "axis_column": self.column}
+        places = {key: to(at) for key, to in maps.items() if (at := getattr(instrument, key)) is not None}
         return replace(
-            instrument,
+            replace(instrument, **places),
             pixel_size=pixel and pixel * self.bin,
             pixel_height=height and height * self.row_bin,
             sample_pixel_size=voxel and voxel * self.bin,

@@ -47,9 +47,9 @@ class Method(Loading):
         metavar="DEGREES",
         group=Group.GEOMETRY,
     )
+    align: bool = option(False, "find and remove each view's shift, across and along the axis", group=Group.CORRECTIONS)
     std: bool = _output(False, "also write each pixel's expected error")
     rounds: int | None = _model(None, "rounds of the slice prior; fewer are faster", whole(1), metavar="N")
-    independent_rows: bool = _model(False, "do not take the neighbouring rows as evidence")
     steps: int | None = _model(None, "denoising steps, 0 for the fill alone", whole(0), metavar="N")
     projector: str = _machine("nufft", "torch-radon needs CUDA", one_of("nufft", "torch-radon"))
 

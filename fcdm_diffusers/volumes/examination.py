@@ -1,5 +1,6 @@
 """What is settled once for a volume, before its rows are filled: the beam, the axis and the self-check."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable
@@ -10,7 +11,7 @@ import numpy as np
 
 from ..io import Scan
 from ..options.volumes import Method, Reconstruction
-from ..physics import FanBeam
+from ..physics import ConeBeam, FanBeam
 from ..physics.axis import AxisFit, fit_axis
 from ..physics.beams import CONE_LIMIT_DEGREES
 from ..physics.field import cut_off_warning
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 # The rows that the axis may be fitted to are read in one pass, as each pass may have to decode every frame.
 _FEWEST_AXIS_ROWS, _MOST_AXIS_ROWS, _MOST_AXIS_PIXELS = 9, 54, 2**24
+_LEAST_CROSSED = 0.25  # rows, from the axis to the detector's far edge
 _GAIN_WORTH_TELLING = 0.5  # dB
 
 
@@ -36,6 +38,7 @@ class Checked(Protocol):
 def examine(scan: Scan, rows: range, angles: np.ndarray, beam: FanBeam | None, model: Checked) -> Findings:
     """Fit the axis, to the same rows whichever are selected, and check the model on some of those that are."""
     axis = _fit_axis(scan, angles, beam, model.method.tilt)
+    turned = _is_turned(scan, axis)
     centers, checked = axis.centers(scan.rows), _top_middle_bottom(rows)
     if centers.min() < 0 or centers.max() > scan.columns - 1:
         raise ValueError(
@@ -43,13 +46,16 @@ def examine(scan: Scan, rows: range, angles: np.ndarray, beam: FanBeam | None, m
             f"to {centers[-1]:.1f} in the last. Give the right --tilt in degrees, and --center for the middle row."
         )
     ends = [float(centers[row]) for row in (rows[0], rows[-1])]
-    measured, start = _read(scan, checked, model.fills_gaps), time.monotonic()
+    upright, centers = (scan.moved(axis.tilt, axis.center), 0 * centers + axis.center) if turned else (scan, centers)
+    measured, start = _read(upright, checked, model.fills_gaps), time.monotonic()
     check = model.check(measured, centers[checked], axis.beam)
     slices = model.method if isinstance(model.method, Reconstruction) else None
     cut_off = cut_off_warning(measured, centers, checked, slices.size, axis.beam) if slices else []
     return {
         "center": axis.center,
         "tilt": axis.tilt,
+        "turned": turned,
+        "shifts": None,
         "first_and_last_center": ends,
         "beam": asdict(axis.beam) if axis.beam else None,
         "self_check": asdict(check) | {"rows": list(checked)} if check else {},
@@ -64,7 +70,28 @@ def examine(scan: Scan, rows: range, angles: np.ndarray, beam: FanBeam | None, m
 
 
 def axis_of(findings: Findings) -> AxisFit:
-    return AxisFit(findings["center"], findings["tilt"], FanBeam.of(findings["beam"]), ())
+    """The geometry of the `corrected` scan."""
+    fields = findings["beam"]
+    beam = (ConeBeam if fields and "source_row" in fields else FanBeam).of(fields)
+    return AxisFit(findings["center"], 0.0 if findings["turned"] else findings["tilt"], beam, ())
+
+
+def corrected(scan: Scan, findings: Findings, turn: bool = True) -> Scan:
+    """The scan without the shifts that were found, and with `turn`, from an upright detector."""
+    shifts = findings["shifts"] and np.divide(findings["shifts"], (scan.window.bin, scan.window.row_bin))
+    return scan.moved(findings["tilt"] if turn and findings["turned"] else 0.0, findings["center"], shifts)
+
+
+def beam_of(scan: Scan) -> FanBeam | None:
+    return scan.fan and FanBeam(**scan.fan, source_column=scan.instrument.source_column)
+
+
+def _is_turned(scan: Scan, axis: AxisFit) -> bool:
+    """Whether a slice crosses rows, and these are on the detector. Otherwise each row keeps an axis of its own."""
+    if isinstance(axis.beam, ConeBeam):
+        return bool(axis.tilt)
+    crossed = max(axis.center, scan.columns - axis.center) * abs(math.sin(math.radians(axis.tilt)))
+    return scan.has_adjacent_rows and _LEAST_CROSSED < crossed < scan.rows / 2
 
 
 def tell(findings: Findings, scan: Scan, method: Method, say: Callable[[str], None]) -> None:

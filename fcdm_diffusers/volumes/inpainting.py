@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -122,7 +122,7 @@ def _merge(sources: dict[int, np.ndarray], kind: str, measured: Slices, estimate
     """The model's values stay only where no view of `sources` has measured the pixel."""
     filled, std = estimate
     data = np.array(filled if kind == LINE_INTEGRALS else np.exp(-np.clip(filled, -80, 80)), np.float32)
-    present = np.isfinite(measured.line_integrals[0]) & ~measured.lost[0, :, None]
+    present = measured.measured[0]
     for view, repeats in sources.items():
         count = present[repeats].sum(0, dtype=np.float32)
         np.divide(np.where(present[repeats], measured.values[0, repeats], 0).sum(0), count, data[view], where=count > 0)
@@ -143,12 +143,14 @@ def _announce(product: FilledScan, say: Callable[[str], None]) -> None:
 
 def _draw(path: StrPath, product: FilledScan, outcome: Outcome) -> None:
     from ..evaluation import save_comparison
-    from .examination import axis_of
+    from .examination import axis_of, corrected
 
     scan, grid, row, axis = product.scan, product.grid, outcome.middle_row, axis_of(outcome.findings)
     after = outcome.middle if product.values == LINE_INTEGRALS else -np.log(outcome.middle)
     # Views off the grid are drawn at their nearest place on it, or the first picture could be empty.
     before = np.full_like(after, np.nan)
-    before[grid.nearest[grid.nearest >= 0]] = scan.line_integrals(slice(row, row + 1))[0, grid.nearest >= 0]
-    center = float(axis.centers(scan.rows)[row])
+    before[grid.nearest[grid.nearest >= 0]] = corrected(scan, outcome.findings, turn=False).line_integrals(
+        slice(row, row + 1)
+    )[0, grid.nearest >= 0]
+    center = float(replace(axis, tilt=outcome.findings["tilt"]).centers(scan.rows)[row])
     save_comparison(path, {"Measured": before, "FCDM": after}, grid.angles, center, axis.beam)

@@ -34,8 +34,10 @@ WriteBlock = Callable[[str, int, np.ndarray], None]
 class Findings(TypedDict):
     """What is settled once for a volume. It is JSON, for the staging folder and the output's record."""
 
-    center: float  # the axis' column in the detector's middle row
+    center: float  # the axis' column in the middle row, as the scan hands them out
     tilt: float  # degrees
+    turned: bool  # whether the tilt is undone by rotating the frames; otherwise each row has its own axis
+    shifts: list[list[float]] | None  # that --align removed from each view: across and along, in detector pixels
     first_and_last_center: list[float]  # in the rows that are written
     beam: dict[str, Any] | None  # the fields of the beam
     self_check: dict[str, Any]  # the fields of a `SelfCheck`, and its "rows"; empty if there is no model to check
@@ -85,7 +87,7 @@ class Engine(Protocol):
     def settings(self) -> dict[str, Any]:
         """All that decides a result, as JSON."""
 
-    def scratch_bytes(self, job: "VolumeJob", rows: list[int]) -> int:
+    def scratch_bytes(self, job: "VolumeJob", rows: list[int], findings: Findings) -> int:
         """The disk that `fill` takes beside the staged rows, and has given back when it is done."""
 
     def forecast(self, job: "VolumeJob", rows: list[int], findings: Findings) -> tuple[float, int]:
@@ -188,7 +190,7 @@ class VolumeJob:
             staging.save_findings(findings := examine())
         tell(findings)
         job = self._settled(findings)
-        disk = job._disk(len(pending), engine.scratch_bytes(job, pending) if pending else 0)
+        disk = job._disk(len(pending), engine.scratch_bytes(job, pending, findings) if pending else 0)
         limits.check_disk(self.output.parent, disk)
         if pending:
             seconds, memory = engine.forecast(job, pending, findings)
@@ -202,7 +204,8 @@ class VolumeJob:
             raise ValueError(f"{scan.path} changed while it was being read. Run again when it is complete.")
         details: dict[str, Any] = {"input": os.fspath(scan.path), "rows": [rows.start, rows.stop]}
         details |= {"settings": engine.settings} | {key: one for key, one in findings.items() if key != "seconds_a_row"}
-        details |= {"repaired_pixels": sum(int(staging.load(row, "repaired")) for row in rows), "notes": scan.notes}
+        repaired, opaque = np.sum([staging.load(row, "counts") for row in rows], 0).tolist()
+        details |= {"repaired_pixels": repaired, "opaque_pixels": opaque, "notes": scan.notes}
         middle = rows[len(rows) // 2]
         outcome = Outcome(details, findings, middle, staging.load(middle, "data"))
         size = block_rows(int(np.prod(self.product.row_shape)) // 4)
@@ -218,7 +221,8 @@ class VolumeJob:
 def _stage(staging: Staging, finish: Finish, row: int, measured: Slices, estimate: Estimate) -> None:
     if not all(np.isfinite(part).all() for part in estimate if part is not None):
         raise ValueError(f"The model gave values that are not finite in row {row}.")
-    staging.save(row, finish(measured, estimate) | {"repaired": measured.repaired})
+    opaque = 0 if measured.excess is None else np.count_nonzero(measured.excess)
+    staging.save(row, finish(measured, estimate) | {"counts": [measured.repaired, opaque]})
 
 
 def _in_words(seconds: float) -> str:

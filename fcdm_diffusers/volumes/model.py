@@ -53,7 +53,7 @@ def load_pipeline(options: Loading, local_rank: int = 0) -> FCDMInpaintPipeline:
 def load_model(method: Method, scan: Scan, angles: np.ndarray, targets: np.ndarray | None, rank: int) -> "VolumeModel":
     """The model that gives views at `targets` from the scan's at `angles` (radians), or slices if there are none."""
     pipe = load_pipeline(method, rank)
-    return (Format1Model if pipe.prior is None else VolumeModel)(pipe, method, scan.rows, angles, targets, rank)
+    return (Format1Model if pipe.prior is None else VolumeModel)(pipe, method, scan, angles, targets, rank)
 
 
 class VolumeModel:
@@ -63,16 +63,18 @@ class VolumeModel:
         self,
         pipe: FCDMInpaintPipeline,
         method: Method,
-        total_rows: int,
+        scan: Scan,
         angles: np.ndarray,
         targets: np.ndarray | None,
         local_rank: int,
     ) -> None:
-        self.method, self.angles, self.targets, self.total_rows = method, angles, targets, total_rows
+        self.method, self.angles, self.targets, self.total_rows = method, angles, targets, scan.rows
         self.pipe, self._local_rank, self.on_cpu = pipe, local_rank, pipe.device.type == "cpu"
-        self.reach = 0 if method.independent_rows else pipe.row_reach(method.rounds)
+        self.reach = 0 if scan.reading.independent_rows else pipe.row_reach(method.rounds)
         made_with = {"model_digest": _digest(pipe), "device": pipe.device.type, "version": __version__}
-        self.settings = _ALWAYS_ON_RECORD | asdict(method) | made_with
+        self.settings = (
+            _ALWAYS_ON_RECORD | asdict(method) | {"independent_rows": scan.reading.independent_rows} | made_with
+        )
         known = {"seed", *(one.name for one in fields(Options))}
         renamed = {_PIPELINES_NAMES.get(name, name): value for name, value in asdict(method).items()}
         self.options = {name: value for name, value in renamed.items() if name in known}

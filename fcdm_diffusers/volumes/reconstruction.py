@@ -37,9 +37,9 @@ def reconstruct_scan(
 
 def _draw(path: StrPath, scan: Scan, outcome: Outcome) -> None:
     from ..evaluation.figures import reconstruct, save_slices
-    from .examination import axis_of
+    from .examination import axis_of, corrected
 
     row, axis = outcome.middle_row, axis_of(outcome.findings)
-    measured = scan.line_integrals(slice(row, row + 1))[0]
+    measured = corrected(scan, outcome.findings).line_integrals(slice(row, row + 1))[0]
     plain = reconstruct(measured, scan.angles, float(axis.centers(scan.rows)[row]), axis.beam)
     save_slices(path, {"FBP of the measured views": plain, "FCDM": outcome.middle})

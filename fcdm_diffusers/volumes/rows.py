@@ -43,7 +43,7 @@ class RowEngine:
     def settings(self) -> dict[str, Any]:
         return self.model.settings
 
-    def scratch_bytes(self, job: VolumeJob, rows: list[int]) -> int:
+    def scratch_bytes(self, job: VolumeJob, rows: list[int], findings: Findings) -> int:
         return job.scan.spool_bytes(len(self._span(job, rows)), _rows_a_read(job))
 
     def forecast(self, job: VolumeJob, rows: list[int], findings: Findings) -> tuple[float, int]:

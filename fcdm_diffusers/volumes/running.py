@@ -55,8 +55,8 @@ class Run:
         self, job: VolumeJob, method: Method, angles: np.ndarray, targets: np.ndarray | None = None
     ) -> Outcome | None:
         """Make views at `targets` from the scan's at `angles`, or slices if there are none."""
-        from ..physics import FanBeam
         from . import examination
+        from .correcting import Correcting
         from .model import load_model
 
         def tell(findings: Findings) -> None:
@@ -68,13 +68,19 @@ class Run:
         scan, given = self.scan, bool(self.reading.source_distance or self.reading.detector_distance)
         with one_thread():
             model = load_model(method, scan, angles, targets, self.processes.local_rank)
-            beam = FanBeam.of(scan.fan) if scan.fan and model.takes_fan(given) else None
+            beam = examination.beam_of(scan) if scan.fan and model.takes_fan(given) else None
             if beam is not None:
                 beam.check_width(scan.columns)
-            outcome = job.run(RowEngine(model), partial(examination.examine, scan, job.rows, angles, beam, model), tell)
+            outcome = job.run(
+                Correcting(RowEngine(model), model.fills_gaps),
+                partial(examination.examine, scan, job.rows, angles, beam, model),
+                tell,
+            )
         if outcome is not None and (count := outcome.details["repaired_pixels"]):
             how = "with the model" if model.fills_gaps else "from their neighbours"
-            self.say(f"Repaired {count:,} pixels that were dead, or at or under the dark, {how}.")
+            self.say(f"Repaired {count:,} pixels that were dead, {how}.")
+        if outcome is not None and (count := outcome.details["opaque_pixels"]):
+            self.say(f"{count:,} pixels lie behind something that stops the beam. Its attenuation is a lower bound.")
         return outcome
 
 
@@ -91,7 +97,14 @@ def start_run(path: StrPath, options: dict[str, Any], log: Callable[[str], None]
         try:
             with open_scan(path, **vars(reading)) as scan:
                 say("\n".join(note for note in scan.notes if note.removeprefix("Warning: ") not in scan.warnings))
-                yield Run(scan, select_rows(running.rows, scan.rows), reading, running, processes, say)
+                yield Run(
+                    scan,
+                    scan.window.rows(select_rows(running.rows, scan.window.height)),
+                    reading,
+                    running,
+                    processes,
+                    say,
+                )
         except MemoryError as error:
             raise OSError(f"Out of memory ({error}). Use fewer --workers or --views, or a larger machine.") from error
 

@@ -1,6 +1,7 @@
 """Resampling the frames of a detector that is turned in its own plane, or whose views have moved."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -56,6 +57,18 @@ class Motion:
         crossing, column = self.places(views, rows, frames.shape[2])
         return _interpolated(_interpolated(frames, crossing - first, 1), column, 2)
 
+    def gather(self, load: Callable[[int], np.ndarray], height: int, rows: range, shape: tuple[int, int]) -> np.ndarray:
+        """`resample` without shifts, as (rows, views, columns), of which `load` gives one row of `shape` at a time."""
+        crossing, column = self.places(slice(None), rows, shape[1])
+        whole, step = _split(crossing[0])
+        sources = np.clip(whole + np.reshape(_TAPS, (-1, 1, 1)), 0, height - 1)
+        level = np.zeros((shape[0], len(rows), shape[1]), np.float32)
+        for source in np.unique(sources).tolist():
+            weights = (_LANCZOS[:, step] * (sources == source)).sum(0)
+            used = np.flatnonzero(weights.any(0))
+            level[..., used] += load(source)[:, None, used] * weights[:, used]
+        return _interpolated(level, column, 2).swapaxes(0, 1)
+
     def nearest(self, frames: np.ndarray, first: int, rows: range, views: slice, beside: float) -> np.ndarray:
         """The same without interpolation, and with the value `beside` to the detector's left and right."""
         crossing, column = (np.rint(at).astype(int) for at in self.places(views, rows, frames.shape[2]))
@@ -64,9 +77,13 @@ class Motion:
         return np.where(column == inside, np.take_along_axis(level, inside, 2), beside)
 
 
+def _split(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.divmod(np.rint(at * _STEPS).astype(int), _STEPS)
+
+
 def _interpolated(frames: np.ndarray, at: np.ndarray, axis: int) -> np.ndarray:
     """Lanczos interpolation, which keeps detail and leaves white noise nearly white."""
-    whole, step = np.divmod(np.rint(at * _STEPS).astype(int), _STEPS)
+    whole, step = _split(at)
     taps = zip(_TAPS, _LANCZOS, strict=True) if step.any() else [(0, _LANCZOS[-_TAPS.start])]
     total = np.zeros((len(frames), *at.shape[1:]), np.float32)
     for tap, weights in taps:

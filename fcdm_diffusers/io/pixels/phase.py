@@ -36,13 +36,10 @@ def settle_paganin(name: str, how: Reading, recording: Recording, fan: dict[str,
     """The filter from the flags, or else from the file. Pixel sizes are those of the bins."""
     assert how.paganin is not None
     instrument = recording.instrument
-    energy, pixel, magnification = how.energy or instrument.energy, instrument.voxel_size, 1.0
-    given, distance = how.propagation_distance, instrument.propagation_distance
-    if fan:  # A diverging beam makes the fringes of a parallel one over a shorter way.
-        magnification = fan["detector_distance"] / fan["source_distance"]
-        pixel, behind = fan["pixel_size"] / magnification / 1e3, fan["detector_distance"] - fan["source_distance"]
-        distance = behind / 1e3 / magnification or distance
-    distance = given / 1e3 / magnification if given else distance or instrument.sample_detector_distance
+    energy, pixel = how.energy or instrument.energy, instrument.voxel_size
+    # A diverging beam makes the fringes of a parallel one over a shorter way.
+    shorter = fan["source_distance"] / fan["detector_distance"] if fan else 1
+    distance = how.propagation_distance / 1e3 * shorter if how.propagation_distance else instrument.phase_distance
     if not (energy and distance and pixel):
         needs = {"--energy KEV": energy, "--propagation-distance MM": distance, "--pixel-size MM": pixel}
         flags = " and ".join(flag for flag, value in needs.items() if not value)
