@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from .fields import Generator, log_uniform
+from ..io.pixels.photons import log_of_mean
+from .fields import Generator, Slab, log_uniform, outline, silhouette
 
 _NOISE_LEVELS = (6e-4, 0.05), (6e-3, 0.035), (1e-5, 0.15)  # Of the peak: usual scans, those at low dose, and all.
 
@@ -136,9 +137,26 @@ def measure(rng: Generator, transmission: np.ndarray, peak: float, flawed: bool)
     return measured, expected
 
 
+def count_few_photons(rng: Generator, transmission: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `measure`, at so low a dose that many pixels count nothing."""
+    photons = log_uniform(rng, 2, 60)
+    measured = np.log(photons) - log_of_mean(rng.poisson(photons * transmission).astype(np.float32))
+    return measured.astype(np.float32), -np.log(transmission)
+
+
 def detector_gaps(rng: Generator, rows: int, columns: int) -> np.ndarray:
-    """`(rows, columns)`, true at the gaps between a detector's modules and at the dead pixels that are known."""
+    """`(rows, 1, columns)`, true at the gaps between a detector's modules and at the dead pixels that are known."""
     gaps = rng.random((rows, columns)) < rng.choice([0, 0.01])
     for start in rng.integers(columns, size=rng.integers(1, 4)):
         gaps[:, start : start + round(log_uniform(rng, 1, max(2, min(columns / 14, 24))))] = True
-    return gaps
+    return gaps[:, None]
+
+
+def opaque_inclusions(rng: Generator, slab: Slab, column: float) -> np.ndarray:
+    """Where a few pins or grains lie that stop the beam. The rays through them count as not measured."""
+    inclusions = np.zeros(slab.shape, np.float32)
+    for _ in range(rng.integers(1, 5)):
+        radius = max(2.5 * column, slab.size * log_uniform(rng, 0.01, 0.04))
+        middle = slab.size * complex(*rng.uniform(0.2, 0.8, 2))
+        inclusions += silhouette(slab, outline(rng, radius, 0, rng.uniform(0.6, 1)), middle, rng.normal(0, 0.2))
+    return inclusions

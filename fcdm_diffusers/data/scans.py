@@ -33,7 +33,7 @@ class FullVolume:
     flawless: tuple[np.ndarray, np.ndarray] | None = None
     """Dense views without noise, stripes or drift, and their angles, where known. They define the true slices."""
     gaps: np.ndarray | None = None
-    """`(rows, columns)`, true at the pixels that are to count as not measured."""
+    """`(rows, views, columns)`, true at the pixels that are to count as not measured. There may be one view for all."""
 
     def middle(self) -> FullScan:
         row = len(self.sinograms) // 2

@@ -10,13 +10,15 @@ import torch
 from ..physics import FanBeam, NufftProjector, Projector
 from ..physics.geometry import even_angles, middle
 from ..physics.operators import make_projector
-from .defects import Optics, detector_gaps, measure, smooth_noise
+from .defects import Optics, count_few_photons, detector_gaps, measure, opaque_inclusions, smooth_noise
 from .fields import Generator, Slab, field, log_uniform
 from .objects import Objects
 from .phantoms import porous_rock
 from .scans import FullVolume
 
 _DENSE = 1.3  # Views of a half turn for each column, which define a slice with no streaks to speak of.
+_WEDGE_SHARE, _FEW_PHOTONS_SHARE, _FLAWED_SHARE = 0.05, 0.04, 0.5
+_OPAQUE_SHARE = 0.35  # Of the scans with pixels that were not measured.
 
 
 def _draw_angles(rng: Generator, views: int, arc: float) -> np.ndarray:
@@ -70,7 +72,8 @@ def simulate_volume(
     beam, arc = _draw_beam(rng, columns) if rng.random() < fan_share else (None, math.pi * (1 + (rng.random() < 0.15)))
     views = views or int(np.clip(columns * log_uniform(rng, 0.35, 1.6), 72, 900))
     start = rng.uniform(0, 2 * math.pi) * (rng.random() < 0.5)
-    angles = start + _draw_angles(rng, views, arc)
+    wedge = math.radians(rng.uniform(15, 70)) * (arc == math.pi and rng.random() < _WEDGE_SHARE)
+    angles = start + _draw_angles(rng, views, arc - wedge)
     dense = start + even_angles(round(_DENSE * columns * arc / math.pi) | 1, arc)
     center, diameter = _place_axis(rng, columns, arc == 2 * math.pi)
     if beam:
@@ -79,7 +82,7 @@ def simulate_volume(
     size = int(min(diameter * 1.5, max(diameter / 1.5, 900)))
     volume = objects.draw(rng, rows, size, size / diameter, size * columns / diameter)
 
-    flawed = rng.random() < 0.58
+    flawed = rng.random() < _FLAWED_SHARE
     true_angles = angles + rng.normal(0, log_uniform(rng, 1e-4, 2e-3), views) * (flawed and rng.random() < 0.2)
     projector = make_projector(np.r_[true_angles, dense], columns, center, size, diameter / size, beam)
     ideal = projector.project(torch.as_tensor(volume, dtype=torch.float32)).numpy()
@@ -87,12 +90,17 @@ def simulate_volume(
         ideal[:, :views] += _change(rng, volume, projector, views)
     if flawed and rng.random() < 0.3:
         ideal[:, :views] = _move(rng, ideal[:, :views], angles)
-    peak = log_uniform(rng, 0.3, 5)
-    optics = Optics.random(rng) if flawed else Optics(blur=rng.uniform(0.25, 0.5))
+    few_photons = rng.random() < _FEW_PHOTONS_SHARE
+    peak = rng.uniform(0.8, 2.5) if few_photons else log_uniform(rng, 0.3, 5)
+    optics = Optics.random(rng) if flawed else Optics(blur=rng.uniform(0.2, 0.5))
     transmission = optics.transmission(ideal * np.float32(peak / ideal.max()), peak)
-    measured, expected = measure(rng, transmission[:, :views], peak, flawed)
+    seen = transmission[:, :views]
+    measured, expected = count_few_photons(rng, seen) if few_photons else measure(rng, seen, peak, flawed)
     stated = center + rng.normal(0, 0.6) * (flawed and rng.random() < 0.4)
     gaps = detector_gaps(rng, rows, columns) if rng.random() < gap_share else None
+    if gaps is not None and rng.random() < _OPAQUE_SHARE:
+        metal = opaque_inclusions(rng, Slab(size, tuple(np.arange(rows) * size / diameter)), size / diameter)
+        gaps = projector.project(torch.from_numpy(metal)).numpy()[:, :views] > 1
     return FullVolume(measured, angles, float(stated), expected, beam, (-np.log(transmission[:, views:]), dense), gaps)
 
 
@@ -125,7 +133,7 @@ class SimulatedScans:
     rows: int = 1
     fan_share: float = 0.0
     gap_share: float = 0.0
-    single_share: float = 0.35
+    single_share: float = 0.27
 
     def __len__(self) -> int:
         return self.count

@@ -30,9 +30,9 @@ class SparseVolume:
 
     def measured(self) -> Tensor:
         """`(rows, measured views, columns)`, NaN in the detector's gaps."""
-        views = torch.as_tensor(self.volume.sinograms[:, self.order[~self.missing]], dtype=torch.float32)
-        gaps = self.volume.gaps
-        return views if gaps is None else views.masked_fill(torch.from_numpy(gaps)[:, None], torch.nan)
+        views, gaps = self.volume.sinograms, self.volume.gaps
+        views = views if gaps is None else np.where(gaps, np.nan, views)
+        return torch.as_tensor(views[:, self.order[~self.missing]], dtype=torch.float32)
 
     def solver(self) -> SliceSolver:
         columns = self.volume.sinograms.shape[-1]
