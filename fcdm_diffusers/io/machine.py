@@ -13,6 +13,8 @@ import psutil
 
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # Of glibc's malloc.h.
+_WIDE = 1280
+_allocator_is_ours = False
 
 
 def usable_cores() -> int:
@@ -32,10 +34,18 @@ def reuse_freed_memory() -> None:
 
     It holds for the rest of the process, so it is only for processes that are ours.
     """
+    global _allocator_is_ours
     if platform.libc_ver()[0] == "glibc":
-        libc = ctypes.CDLL(None)
-        libc.mallopt(_M_MMAP_THRESHOLD, 2**25)  # The most that it takes.
-        libc.mallopt(_M_TRIM_THRESHOLD, 2**28)
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # torch then asks for huge pages, which come much faster.
+        _allocator_is_ours = True
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2**28)
+        expect_slices(0)
+
+
+def expect_slices(columns: int) -> None:
+    """After `reuse_freed_memory`: give wide slices' arrays back after all, as their holes would double the heap."""
+    if _allocator_is_ours:
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**22 if columns > _WIDE else 2**25)  # It takes no more.
 
 
 @contextmanager
