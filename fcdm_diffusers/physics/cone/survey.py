@@ -50,3 +50,17 @@ def survey_scan(work: Workspace, measured: Stack, center: float) -> tuple[Survey
     showing = [one for one in by_row if one.profile.max() > 0.06 + 2 * found.slack] or by_row
     # An object that leaves the detector in few rows is still cut off.
     return found, max(one.radius(center) for one in showing)
+
+
+def noise_across_rows(measured: Stack, found: Survey) -> float:
+    """The noise of `measured`, which is in the units of `found`. A fine object passes less for noise than in one row."""
+    if len(rows := measured.cells) < 5:
+        return found.noise
+    blocks = torch.stack([measured.read(rows[(len(rows) - 5) * share // 6 :][:5]) for share in (1, 3, 5)])
+
+    def deviation(by: int) -> float:
+        steps = blocks.diff(dim=2)[:, ::by].diff(n=2, dim=1)[..., ::by].diff(n=2)
+        return float(steps.abs().nanmedian().nan_to_num()) / (0.6745 * math.sqrt(72))
+
+    # A scintillator blurs its noise over neighbouring pixels, and rows may be copies of each other.
+    return max(deviation(1), 0.6 * deviation(2), 0.3 * found.noise)

@@ -17,16 +17,16 @@ from ..stripes import find_stripes
 from ..survey import Survey
 from .grid import ConeGrid
 from .stacks import Stack, Workspace, each, grown, overlap, read_beyond, read_one, within
-from .survey import bridged
+from .survey import bridged, noise_across_rows
 
 LEVELS = ((4, 12), (2, 16), (1, 14))
 """The grid's divisor, and the iterations on it."""
 _LEAST_NORM = 1.8  # Power iteration runs on the coarsest grid, and finer ones have more.
 
 
-def tv_weight(found: Survey) -> float:
+def tv_weight(measured: Stack, found: Survey) -> float:
     """The weight of total variation, times the grid's diameter. The factors are fitted to simulated scans."""
-    return 0.15 * found.change + 1.2 * found.noise + 1e-5
+    return 0.1 * found.change + 2.5 * noise_across_rows(measured, found) + 1e-5
 
 
 def _norm(grid: ConeGrid) -> float:
@@ -142,7 +142,7 @@ def _descend(
 
 def start_volume(work: Workspace, fine: ConeGrid, measured: Stack, found: Survey) -> tuple[Stack, Stack]:
     """The volume on the grid `fine`, and its change on that grid. `measured` is in the survey's units."""
-    weight = tv_weight(found) / (fine.size * fine.projector.pixel**2)
+    weight = tv_weight(measured, found) / (fine.size * fine.projector.pixel**2)
     image, norm = None, 0.0
     for divisor, iterations in LEVELS:
         grid, binned = fine, measured
