@@ -1,15 +1,26 @@
 """What a module has to give to become a format."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
-from .frames import Recording
+from .frames import Angles, Frames, Recording
 from .series.files import FrameFiles
 from .series.reading import Series
 from .writing import Volume, Writer
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a reader is asked for."""
+
+    path: Path
+    stack: ExitStack  # the files stay open on it
+    entry: str | None = None  # the part of a file that holds several
+    exclude: Collection[Path] = ()  # files that are not the projections
+    given: Collection[str] = ()  # "flats" and "darks", if they come from elsewhere
 
 
 @dataclass(frozen=True)
@@ -19,24 +30,25 @@ class Format:
     name: str
     suffixes: tuple[str, ...]
     recognises: Callable[[Path, bytes], bool]  # from the path and the file's first bytes
-    read: Callable[[Path, ExitStack, str | None], Recording]  # with --entry; its files stay open on the stack
+    read: Callable[[Source], Recording]
+    read_references: Callable[[Source, str], tuple[list[Frames], list[Path]]] | None = None  # if not as a scan's
+    read_angles: Callable[[Source], Angles] | None = None
     has_entries: bool = False  # a file may hold several scans
     writers: tuple[Writer, ...] = ()
     files: FrameFiles | None = None  # if a folder of such files is a scan too
     needs: str | None = None  # the module of the extra `formats` that its writers import
 
     @classmethod
-    def of_frames(
-        cls,
-        files: FrameFiles,
-        recognises: Callable[[Path, bytes], bool],
-        writers: tuple[Writer, ...] = (),
-        needs: str | None = None,
-    ) -> Self:
-        def read(path: Path, stack: ExitStack, entry: str | None) -> Recording:
-            return Series([files]).read_file(path, stack)
-
-        return cls(files.name, files.suffixes, recognises, read, writers=writers, files=files, needs=needs)
+    def of_frames(cls, files: FrameFiles, recognises: Callable[[Path, bytes], bool], **more: Any) -> Self:
+        return cls(
+            files.name,
+            files.suffixes,
+            recognises,
+            read=lambda source: Series([files]).read_file(source.path, source.stack, source.given),
+            read_references=lambda source, role: ([files.frames(source.path, source.stack)], [source.path]),
+            files=files,
+            **more,
+        )
 
 
 def source_of(volume: Volume, files: FrameFiles) -> Path | None:

@@ -170,6 +170,8 @@ class Recording:
     flat_value: float | None = None  # stands for absent or blank flats
     dark_value: float | None = None  # the same for darks
     read_angles: Callable[[], Angles | None] = lambda: None  # not called if the user gives the angles
+    counter_clockwise: str | None = None  # why the angles are known to grow that way, seen from above
+    like_the_projections: Callable[[Frames], Frames] = lambda frames: frames  # flats or darks, on their scale
     among: np.ndarray | None = None  # which frames are the projections, where flats and darks lie between them
     angle_place: str | None = None  # where the format keeps its angles
     absent: dict[int, str] = field(default_factory=dict)  # frames known to be lost, with the reason

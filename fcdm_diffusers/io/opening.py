@@ -2,22 +2,19 @@
 
 import os
 import warnings
-from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..options.declaring import takes
-from ..options.reading import Reading, References
-from . import formats, selection, turns
-from .angles.headers import from_headers
-from .angles.units import ANGLE_ADVICE, counter_warnings, in_radians
+from ..options.reading import Reading
+from . import formats, selection, sources, turns
+from .angles.units import counter_warnings, in_radians
 from .axes import settle_axes
 from .fan import LENGTHS, settle_fan
-from .frames import Angles, Frames, Recording
+from .frames import Angles, Recording
 from .limits import MIN_COLUMNS, MIN_VIEWS, check_shape
 from .pixels.inspection import inspect_frames
 from .pixels.phase import settle_paganin
@@ -48,8 +45,8 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
         raise ValueError(f"Give {path}::DATASET or --entry, not both.")
     arc = None if how.angle_range is None else (how.angle_range[0], how.angle_range[1], how.endpoint)
     with ExitStack() as stack:
-        recording = _read(path, stack, inner or how.entry, {"flats": how.flats, "darks": how.darks})
-        found = None if arc else _read_angles(name, recording, how.angles, how.angle_column, how.angle_key)
+        recording = sources.read_recording(path, inner or how.entry, stack, how)
+        found = None if arc else sources.read_angles(name, recording, how)
         axes_in_doubt = settle_axes(name, recording, how.axes, found) and not recording.flats
         check_shape(name, *recording.projections.shape)
         if how.frames is not None:
@@ -78,6 +75,7 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
         found, written = selection.settle_angles(name, recording, found, arc)
         planned, angle_note = in_radians(name, written, found, "degrees" if arc else how.angle_units)
         recording.warnings += [] if arc or how.angle_units else counter_warnings(written, found)
+        planned = sources.directed(planned, recording, how)
         no_angle = dict.fromkeys(np.flatnonzero(np.isnan(planned)).tolist(), "no angle")
         recording.absent = no_angle | recording.absent
 
@@ -143,57 +141,6 @@ def _check_size(name: str, count: int, rows: int, columns: int) -> None:
             f"{name} has {count} views of {columns} columns: at least {MIN_VIEWS} views and {MIN_COLUMNS} columns "
             "are needed. If its axes are in another order, give --axes."
         )
-
-
-def _read(path: Path, stack: ExitStack, entry: str | None, references: dict[str, References]) -> Recording:
-    given: dict[str, list[Frames] | float] = {}
-    files: list[Path] = []
-    for role, places in references.items():
-        if places is None:
-            continue
-        several = list(places) if isinstance(places, Sequence) and not isinstance(places, str) else [places]
-        if len(several) == 1 and (level := _as_level(several[0], role)) is not None:
-            given[role] = level
-        elif any(several):
-            given[role], found = formats.read_references([str(place) for place in several], role, stack)
-            files += found
-    recording = formats.read(path, stack, entry, exclude=files, given=list(given))
-    recording.files += files
-    for role, frames in given.items():
-        setattr(recording, role, frames if isinstance(frames, list) else [])
-        setattr(recording, f"{role[:-1]}_value", None if isinstance(frames, list) else frames)
-        recording.lost_references.pop(role, None)
-    return recording
-
-
-def _as_level(place: object, role: str) -> float | None:
-    """The number that stands for all flats or darks, unless there is a file of that name."""
-    try:
-        level = float(str(place))
-    except ValueError:
-        return None
-    if isinstance(place, str | os.PathLike) and Path(place).exists():
-        return None
-    if not np.isfinite(level) or (role == "flats" and level <= 0):
-        raise ValueError(f"--{role} takes files or a level in counts, not {place}.")
-    return level
-
-
-def _read_angles(
-    name: str, recording: Recording, place: str | os.PathLike[str] | None, column: str | None, key: str | None
-) -> Angles | None:
-    if place is not None:
-        recording.files.append(formats.split_place(place)[0])
-        return formats.read_angles(place, column)
-    if key is not None:
-        if recording.read_headers is None:
-            raise ValueError(f"--angle-key names a key in the headers of a folder's files, and {name} has none.")
-        return from_headers(name, recording.read_headers(), key)
-    try:
-        return recording.read_angles()
-    except (ValueError, OSError) as error:
-        kind = OSError if isinstance(error, OSError) else ValueError
-        raise kind(f"{str(error).rstrip('.')}. {ANGLE_ADVICE}") from error
 
 
 def _narrow(recording: Recording, angles: Angles | None, keep: np.ndarray) -> Angles | None:

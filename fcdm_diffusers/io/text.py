@@ -3,6 +3,7 @@
 import codecs
 import re
 import unicodedata
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -30,6 +31,11 @@ def decode(content: bytes) -> str:
         text = content.decode("cp1252", errors="replace")
     text = unicodedata.normalize("NFKC", text.replace("º", "°"))
     return re.sub("[\ufeff\u200b\u200e\u200f\x1a\0]", "", re.sub("[\u2212\u2013]", "-", text))
+
+
+def words_of(name: str) -> Counter[str]:
+    """The words of a name in snake or camel case, in lower case."""
+    return Counter(word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name))
 
 
 @dataclass(frozen=True)

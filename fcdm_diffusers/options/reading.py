@@ -72,6 +72,7 @@ class Reading(Declared):
     angle_units: str | None = option(
         None, "default: by the angles' label and span", one_of("degrees", "radians"), group=Group.ANGLES
     )
+    reverse_angles: bool = option(False, "the sample turned the other way, so slices are mirrored", group=Group.ANGLES)
 
     entry: str | None = option(None, "the scan within an HDF5 or .npz file that holds several", metavar="NAME")
     axes: str | None = option(

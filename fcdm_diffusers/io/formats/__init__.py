@@ -2,12 +2,11 @@
 
 import glob
 import os
-from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 
 from ..angles.tables import read_angle_file
-from ..format import Format
+from ..format import Format, Source
 from ..frames import Angles, BinaryArray, Frames, Recording, listed
 from ..record import restore_from_sidecar, sidecar_of
 from ..scanners import folders, zeiss
@@ -43,51 +42,29 @@ def split_place(place: str | os.PathLike[str]) -> tuple[Path, str | None]:
     return Path(file), dataset
 
 
-def read(
-    path: Path, stack: ExitStack, entry: str | None = None, exclude: Collection[Path] = (), given: Collection[str] = ()
-) -> Recording:
-    """Read a scan in whichever format it has.
-
-    Files in `exclude` are never taken as its projections, and the roles in `given` are not looked for beside it.
-    """
-    kind = _format_of(path, entry)
-    if kind is folders.FORMAT:
-        return folders.read(path, stack, exclude, given)
-    if kind is None:
-        recording = _ANY_SERIES.read_folder(path, stack, exclude, given)
-    elif kind.files:
-        recording = Series([kind.files]).read_file(path, stack, given)
+def read(source: Source) -> Recording:
+    """Read a scan in whichever format it has."""
+    if kind := _format_of(source):
+        recording = kind.read(source)
     else:
-        recording = kind.read(path, stack, entry)
-    if recording.format.startswith(tiff.FILES.name):
+        recording = _ANY_SERIES.read_folder(source.path, source.stack, source.exclude, source.given)
+    if kind in (None, tiff.FORMAT) and recording.format.startswith(tiff.FILES.name):
         folders.describe(recording)
     if kind is None or any(writer.has_sidecars for writer in kind.writers):
         restore_from_sidecar(recording.files[0], recording)
     return recording
 
 
-def read_references(places: Sequence[str], role: str, stack: ExitStack) -> tuple[list[Frames], list[Path]]:
+def read_references(source: Source, role: str) -> tuple[list[Frames], list[Path]]:
     """The frames that --flats or --darks names (`role`), and the files that hold them."""
-    frames: list[Frames] = []
-    files: list[Path] = []
-    for path, dataset in map(split_place, places):
-        kind = _format_of(path, dataset)
-        if kind is None:
-            found, paths = _ANY_SERIES.read_references(path, role, stack)
-        elif kind.files:
-            found, paths = [kind.files.frames(path, stack)], [path]
-        elif kind is hdf5.FORMAT:
-            found, paths = hdf5.read_references(path, role, stack, dataset)
-        elif kind in (npy.FORMAT, npy.ARCHIVE_FORMAT):
-            found, paths = [npy.read_references(path, role, stack, dataset)], [path]
-        else:
-            recording = kind.read(path, stack, None)
-            if recording.flats and not getattr(recording, role) and recording.projections.shape[0] > 1:
-                raise ValueError(f"{path}, given as --{role}, is a scan without {role}.")
-            found, paths = getattr(recording, role) or [recording.projections], recording.files
-        frames += found
-        files += paths
-    return frames, files
+    if (kind := _format_of(source)) is None:
+        return _ANY_SERIES.read_references(source.path, role, source.stack)
+    if kind.read_references:
+        return kind.read_references(source, role)
+    recording = kind.read(source)
+    if recording.flats and not getattr(recording, role) and recording.projections.shape[0] > 1:
+        raise ValueError(f"{source.path}, given as --{role}, is a scan without {role}.")
+    return getattr(recording, role) or [recording.projections], recording.files
 
 
 def read_angles(place: str | os.PathLike[str], column: str | None = None) -> Angles:
@@ -95,12 +72,13 @@ def read_angles(place: str | os.PathLike[str], column: str | None = None) -> Ang
     path, dataset = split_place(place)
     if not path.is_file():
         raise FileNotFoundError(f"The angle file {path} does not exist.")
-    with path.open("rb") as file:
-        start = file.read(8)
-    if hdf5.FORMAT.recognises(path, start):
-        return hdf5.read_angles(path, dataset)
-    if (npy.FORMAT.recognises(path, start) and dataset is None) or path.suffix.lower() == ".npz":
-        return npy.read_angles(path, dataset)
+    with ExitStack() as stack:
+        start = stack.enter_context(path.open("rb")).read(8)
+        for kind in FORMATS:
+            may_be = kind.has_entries or dataset is None
+            is_spreadsheet = kind is npy.ARCHIVE_FORMAT and path.suffix.lower() != ".npz"
+            if kind.read_angles and may_be and not is_spreadsheet and kind.recognises(path, start):
+                return kind.read_angles(Source(path, stack, dataset))
     if dataset is not None:
         raise _no_entries(path)
     return mrc.read_mdoc(path) if path.suffix.lower() == ".mdoc" else read_angle_file(path, column)
@@ -135,11 +113,11 @@ def _no_entries(path: Path) -> ValueError:
     return ValueError(f"--entry and FILE::DATASET choose within an HDF5 or .npz file, and {path} is neither.")
 
 
-def _format_of(path: Path, entry: str | None) -> Format | None:
+def _format_of(source: Source) -> Format | None:
     """None for a folder or a pattern."""
-    kind = _recognised(path)
-    if entry is not None and not (kind and kind.has_entries):
-        raise _no_entries(path)
+    kind = _recognised(source.path)
+    if source.entry is not None and not (kind and kind.has_entries):
+        raise _no_entries(source.path)
     return kind
 
 

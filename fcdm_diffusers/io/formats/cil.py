@@ -1,6 +1,6 @@
 """What the Core Imaging Library adds to NeXus: the order of the axes, a scale and the geometry."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -8,23 +8,7 @@ import numpy as np
 from ..frames import Recording
 from ..hdf5 import storage
 from ..hdf5.tree import CIL_AXES
-
-
-@dataclass
-class _Unscaled:
-    """Values that were stored as integers, times `scale` plus `offset`."""
-
-    dataset: h5py.Dataset
-    scale: float
-    offset: float
-    dtype: np.dtype = np.dtype(np.float32)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.dataset.shape
-
-    def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
-        return ((self.dataset[key] - self.offset) / self.scale).astype(self.dtype)
+from ..series.files import Mapped
 
 
 def amend(recording: Recording, data: h5py.Dataset) -> None:
@@ -40,7 +24,8 @@ def amend(recording: Recording, data: h5py.Dataset) -> None:
             raise ValueError(f"{frames.name} has the axes {', '.join(labels)}. Save one channel, with all its angles.")
         frames, recording.axes_known = replace(frames, axes=tuple(CIL_AXES[label] for label in labels)), True
     if "scale" in data.attrs and "offset" in data.attrs:
-        frames = replace(frames, array=_Unscaled(data, float(data.attrs["scale"]), float(data.attrs["offset"])))
+        scale, offset = float(data.attrs["scale"]), float(data.attrs["offset"])
+        frames = replace(frames, array=Mapped(data, lambda stored: (stored - offset) / scale, np.dtype(np.float32)))
     recording.projections, recording.fan = frames, _fan(data)
 
 

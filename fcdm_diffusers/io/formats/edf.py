@@ -1,10 +1,10 @@
 """EDF, as the ESRF saved before NXtomo: a folder with one frame a file, and the scan's .info file."""
 
-import logging
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +17,7 @@ from ..series.files import FrameFiles, Header, Layout, library, naming_damage
 from ..text import Settings
 
 _MOST_HELD = 2**28  # bytes
-
-
-@contextmanager
-def _quietly(path: Path) -> Iterator[None]:
-    logger = logging.getLogger("fabio.edfimage")
-    was_disabled, logger.disabled = logger.disabled, True
-    try:
-        with naming_damage(path):
-            yield
-    finally:
-        logger.disabled = was_disabled
+_quietly = partial(naming_damage, logger="fabio.edfimage")
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """FITS, as neutron instruments save it: a folder with one frame a file, or one cube."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -27,20 +26,12 @@ def _fits() -> Any:
 
 
 @contextmanager
-def _quietly(path: Path) -> Iterator[None]:
-    """astropy warns of every card that breaks the standard, as many cameras' do."""
-    with naming_damage(path), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
-
-
-@contextmanager
 def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
     """The file's parts, and the first that holds an image."""
-    with _quietly(path):
+    with naming_damage(path):
         parts = _fits().open(path, memmap=False, ignore_missing_end=True)
     with parts:
-        with _quietly(path):
+        with naming_damage(path):
             image = next((part for part in parts if part.is_image and len(part.shape) >= 2), None)
             if image is None:
                 raise DamagedError("it holds no image")
@@ -48,7 +39,7 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
 
 
 def _layout(path: Path) -> Layout:
-    with _opened(path) as (_, image), _quietly(path):
+    with _opened(path) as (_, image), naming_damage(path):
         *leading, rows, columns = image.shape
         last = image.section[(*(size - 1 for size in leading), rows - 1)]  # fails if the file is cut short
         is_plain = type(image) is not _fits().CompImageHDU and path.suffix.lower() != ".gz"
@@ -61,7 +52,7 @@ def _layout(path: Path) -> Layout:
 @contextmanager
 def _open(path: Path) -> Iterator[Callable[[int], np.ndarray]]:
     def read(index: int) -> np.ndarray:
-        with _quietly(path):
+        with naming_damage(path):
             place = np.unravel_index(index, image.shape[:-2]) if len(image.shape) > 2 else ()
             return np.asarray(image.section[*map(int, place), :, :])
 
@@ -71,7 +62,7 @@ def _open(path: Path) -> Iterator[Callable[[int], np.ndarray]]:
 
 def _header(path: Path) -> Header:
     numbers = {}
-    with _opened(path) as (parts, image), _quietly(path):
+    with _opened(path) as (parts, image), naming_damage(path):
         for card in [*parts[0].header.cards, *image.header.cards]:
             with suppress(ValueError, TypeError, _fits().VerifyError):
                 value, _, unit = str(card.value).strip().partition(" ")
@@ -96,7 +87,7 @@ def _describe(recording: Recording) -> None:
 def _per_frame(path: Path) -> dict[str, Angles]:
     """The numbers that a cube has for each frame: the columns of its tables, and its third axis."""
     found = {}
-    with _opened(path) as (parts, image), _quietly(path):
+    with _opened(path) as (parts, image), naming_damage(path):
         count, header = image.shape[0], image.header
         axis = len(image.shape)
         if f"CDELT{axis}" in header and (name := header.get(f"CTYPE{axis}")):
@@ -118,7 +109,7 @@ def _lay_out(path: Path, shape: tuple[int, ...], volume: Volume) -> int:
         fits.Column("THETA", "D", "deg", array=volume.degrees),
         fits.Column("MEASURED", "L", array=volume.ever_measured),
     ]
-    with _quietly(path):
+    with naming_damage(path):
         if source := source_of(volume, FILES):
             columns += _inherit(source, header, volume)
         header["BUNIT"] = volume.values
@@ -165,6 +156,6 @@ FILES = FrameFiles("FITS", (*_SUFFIXES, ".fits.gz", ".fits.fz"), _layout, _open,
 FORMAT = Format.of_frames(
     FILES,
     lambda path, start: start.startswith(b"SIMPLE  ") or path.name.lower().endswith(".fits.gz"),
-    (array_writer(_SUFFIXES, _lay_out, _FLOAT),),
+    writers=(array_writer(_SUFFIXES, _lay_out, _FLOAT),),
     needs="astropy.io.fits",
 )

@@ -2,14 +2,14 @@
 
 import posixpath
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from ..format import Format
+from ..format import Format, Source
 from ..frames import Angles, Frames, Recording, listed, stack_of
 from ..hdf5 import storage
 from ..hdf5.tree import MIRROR, Tree, is_within, words
@@ -21,25 +21,24 @@ from . import als, dxchange, nexus, nxtomo
 _FRAME_WORDS = {"detector", "camera", "frames", "image", "images", "img", "proj", "projections", "sino", "sinogram"}
 
 
-def read(path: Path, stack: ExitStack, entry: str | None) -> Recording:
-    with _opened(path, stack) as tree:
-        recording = _read(tree, entry)
+def read(source: Source) -> Recording:
+    with _opened(source) as tree:
+        recording = _read(tree, source.entry)
     if not recording.projections.shape[0]:
         held = " and ".join(role for role in ("flats", "darks") if getattr(recording, role))
         advice = f", only {held}. Give it with --flats or --darks" if held else ""
         raise ValueError(f"{recording.projections.name} holds no projections{advice}.")
-    recording.read_angles = storage.naming_damage(path)(recording.read_angles)
-    return replace(recording, files=[path, *recording.files])
+    recording.read_angles = storage.naming_damage(source.path)(recording.read_angles)
+    return replace(recording, files=[source.path, *recording.files])
 
 
-def read_references(
-    path: Path, role: str, stack: ExitStack, dataset: str | None = None
-) -> tuple[list[Frames], list[Path]]:
+def read_references(source: Source, role: str) -> tuple[list[Frames], list[Path]]:
     """The flats or darks (`role`) of a file or of one dataset, and the files that hold them.
 
     Where nothing is marked as such and there are no flats, the frames were saved as a scan of their own.
     """
-    with _opened(path, stack) as tree:
+    path, dataset = source.path, source.entry
+    with _opened(source) as tree:
         node = None if dataset is None else _named(tree, dataset)
         if isinstance(node, h5py.Dataset) and node.ndim == 1:
             return [stack_of(f"{path}: {dataset}", storage.numbers(node)[None])], [path]
@@ -61,9 +60,10 @@ def read_references(
     return frames or [recording.projections], [path, *recording.files]
 
 
-def read_angles(path: Path, dataset: str | None = None) -> Angles:
+def read_angles(source: Source) -> Angles:
     """The angles in a dataset, or else those of the file's scan, or else its only list of angles."""
-    with ExitStack() as stack, _opened(path, stack) as tree:
+    path, dataset = source.path, source.entry
+    with _opened(source) as tree:
         if dataset is not None:
             node = _named(tree, dataset)
             if isinstance(node, h5py.Dataset) and node.size != max(node.shape or (1,)):
@@ -76,9 +76,9 @@ def read_angles(path: Path, dataset: str | None = None) -> Angles:
 
 
 @contextmanager
-def _opened(path: Path, stack: ExitStack) -> Iterator[Tree]:
-    file = stack.enter_context(storage.open_file(path))
-    with storage.naming_damage(path):
+def _opened(source: Source) -> Iterator[Tree]:
+    file = source.stack.enter_context(storage.open_file(source.path))
+    with storage.naming_damage(source.path):
         yield Tree(file)
 
 
@@ -231,6 +231,8 @@ FORMAT = Format(
     (".h5", ".hdf5", ".hdf", ".nx", ".nxs"),
     recognises=lambda path, start: h5py.is_hdf5(path),
     read=read,
+    read_references=read_references,
+    read_angles=read_angles,
     has_entries=True,
     writers=(dxchange.WRITER, nxtomo.WRITER),
 )

@@ -1,7 +1,6 @@
 """MRC stacks of electron and soft X-ray tomography, with the angles in a .tlt, .rawtlt or .mdoc file."""
 
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
@@ -38,10 +37,8 @@ def read_mdoc(path: Path) -> Angles:
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     """Permissively, since many microscopes leave out the format's stamps."""
-    with naming_damage(path), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        with library("mrcfile", "MRC").open(path, permissive=True, header_only=True) as file:
-            yield file
+    with naming_damage(path), library("mrcfile", "MRC").open(path, permissive=True, header_only=True) as file:
+        yield file
 
 
 def _layout(path: Path) -> Layout:
@@ -140,5 +137,5 @@ def _recognises(path: Path, start: bytes) -> bool:
 _ARRAY_WRITER = array_writer((".mrc", ".mrcs", ".st"), _lay_out, np.dtype("=f4"))
 FILES = FrameFiles("MRC", (".mrc", ".mrcs", ".st", ".ali"), _layout, _open, describe=_describe)
 FORMAT = Format.of_frames(
-    FILES, _recognises, (replace(_ARRAY_WRITER, create=_create, companions=(_TILT_FILE,)),), needs="mrcfile"
+    FILES, _recognises, writers=(replace(_ARRAY_WRITER, create=_create, companions=(_TILT_FILE,)),), needs="mrcfile"
 )

@@ -14,7 +14,7 @@ from typing import IO, Self
 import numpy as np
 
 from ..fan import LENGTHS
-from ..format import Format
+from ..format import Format, Source
 from ..frames import SINOGRAM_ORDER, Angles, BinaryArray, DamagedError, Frames, Recording, listed, stack_of
 from ..limits import MAX_VIEWS, check_shape
 from ..pixels.values import LINE_INTEGRALS
@@ -30,34 +30,34 @@ _NAMES = {
 }
 
 
-def read_array(path: Path, stack: ExitStack, least_axes: int = 2) -> Recording:
-    array = _header(stack.enter_context(path.open("rb")), path)
-    frames = _frames(str(path), array, least_axes)
-    array.check_whole(path)
-    return Recording("NumPy array", frames, [path], axes_known=False)
+def _read_array(source: Source, least_axes: int = 2) -> Frames:
+    array = _header(source.stack.enter_context(source.path.open("rb")), source.path)
+    frames = _frames(str(source.path), array, least_axes)
+    array.check_whole(source.path)
+    return frames
 
 
-def read_archive(path: Path, stack: ExitStack, entry: str | None) -> Recording:
-    with _Archive.opened(path) as archive:
-        return _read_members(archive, stack, entry)
+def _read_archive(source: Source) -> Recording:
+    with _Archive.opened(source.path) as archive:
+        return _read_members(archive, source.stack, source.entry)
 
 
-def read_references(path: Path, role: str, stack: ExitStack, key: str | None) -> Frames:
-    """An array of flats or darks (`role`). In an archive, `key` or else the arrays' names tell which."""
-    if not zipfile.is_zipfile(path) or path.suffix.lower() == ".npy":
-        return read_array(path, stack, least_axes=0).projections
+def _archived_references(source: Source, role: str) -> tuple[list[Frames], list[Path]]:
+    """The entry, or else the arrays' names, tell which array holds the flats or darks (`role`)."""
+    path, key = source.path, source.entry
     with _Archive.opened(path) as archive:
         if key is None and role not in archive.roles and {"flats", "darks"} & {*archive.roles}:
             raise ValueError(f"{path}, given as --{role}, has no {role}. Name the array as {path}::NAME.")
-        return archive.unpacked(archive.choose(key or archive.roles.get(role), "data"), 0, stack)
+        return [archive.unpacked(archive.choose(key or archive.roles.get(role), "data"), 0, source.stack)], [path]
 
 
-def read_angles(path: Path, key: str | None) -> Angles:
-    if path.suffix.lower() != ".npz":
-        with path.open("rb") as file:
-            return Angles(read_numbers(file, path), path.name)
-    with _Archive.opened(path) as archive:
-        return archive.angles(archive.choose(key, "angles"))
+def _archived_angles(source: Source) -> Angles:
+    with _Archive.opened(source.path) as archive:
+        return archive.angles(archive.choose(source.entry, "angles"))
+
+
+def _read_angles(source: Source) -> Angles:
+    return Angles(read_numbers(source.stack.enter_context(source.path.open("rb")), source.path), source.path.name)
 
 
 def read_numbers(file: IO[bytes], name: object) -> np.ndarray:
@@ -187,7 +187,17 @@ FORMAT = Format(
     ".npy",
     (".npy",),
     recognises=lambda path, start: start.startswith(b"\x93NUMPY"),
-    read=lambda path, stack, entry: read_array(path, stack),
+    read=lambda source: Recording("NumPy array", _read_array(source), [source.path], axes_known=False),
+    read_references=lambda source, role: ([_read_array(source, least_axes=0)], [source.path]),
+    read_angles=_read_angles,
     writers=(array_writer((".npy",), _lay_out),),
 )
-ARCHIVE_FORMAT = Format(".npz", (".npz",), lambda path, start: start.startswith(b"PK"), read_archive, has_entries=True)
+ARCHIVE_FORMAT = Format(
+    ".npz",
+    (".npz",),
+    lambda path, start: start.startswith(b"PK"),
+    _read_archive,
+    _archived_references,
+    _archived_angles,
+    True,
+)

@@ -89,19 +89,14 @@ def _describe(recording: Recording) -> None:
 
 @contextmanager
 def _decoding(path: Path) -> Iterator[None]:
-    """tifffile logs what it can step over in a broken file."""
-    logger = tifffile.logger()
-    was_disabled, logger.disabled = logger.disabled, True
     try:
-        with naming_damage(path):
+        with naming_damage(path, "tifffile"):
             yield
     except DamagedError as error:
         cause = error.__cause__
         if not find_spec("imagecodecs") and (isinstance(cause, ImportError) or "imagecodecs" in str(cause)):
             raise _codec_error(path) from error
         raise
-    finally:
-        logger.disabled = was_disabled
 
 
 def _codec_error(path: Path) -> ValueError:
@@ -154,5 +149,5 @@ def _is_json(value: object) -> bool:
 
 FILES = FrameFiles("TIFF", (".tif", ".tiff"), _layout, _open, _header, _describe)
 FORMAT = Format.of_frames(
-    FILES, lambda path, start: start.startswith(_STARTS), (array_writer(FILES.suffixes, _lay_out),)
+    FILES, lambda path, start: start.startswith(_STARTS), writers=(array_writer(FILES.suffixes, _lay_out),)
 )

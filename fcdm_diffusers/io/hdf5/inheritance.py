@@ -35,13 +35,8 @@ class Inheritance:
 
     def __init__(self, volume: Volume, layout: Layout, references: References, data: h5py.Dataset) -> None:
         assert volume.scan is not None
-        self._volume, self._scan, self._layout, self._references, self._data = (
-            volume,
-            volume.scan,
-            layout,
-            references,
-            data,
-        )
+        self._volume, self._scan, self._layout = volume, volume.scan, layout
+        self._references, self._data = references, data
         self._lists = PerFrame(volume, layout, references, layout.kind == NXTOMO or layout.keys is not None)
         self._parts = {identity(node): role for node, role in layout.references}
         self._has_own_frames = layout.kind not in (NXTOMO, DXCHANGE) and layout.keys is None

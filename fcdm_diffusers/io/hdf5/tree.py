@@ -1,11 +1,11 @@
 """The objects near the top of an HDF5 file, and what their names say they are."""
 
 import posixpath
-import re
 from collections import defaultdict
 
 import h5py
 
+from ..text import words_of
 from . import storage
 
 CIL_AXES = {"angle": "theta", "vertical": "y", "horizontal": "x"}  # its labels, and ours
@@ -65,7 +65,7 @@ def is_within(path: str, group: str) -> bool:
 
 
 def words(name: str) -> set[str]:
-    return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)}
+    return set(words_of(name))
 
 
 def role_of(name: str) -> str | None:

@@ -76,12 +76,12 @@ def hdf5_writer(suffixes: tuple[str, ...], lay_out: Callable[[h5py.File, Volume]
     return Writer(suffixes, create)
 
 
-def reserve(group: h5py.Group, name: str, shape: tuple[int, ...], description: str) -> int:
+def reserve(group: h5py.Group, name: str, shape: tuple[int, ...], description: str, dtype: np.dtype = FLOAT) -> int:
     """Make a contiguous dataset without writing it, and return its place in the file."""
     settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-    dataset = group.create_dataset(name, shape, FLOAT, dcpl=settings)
+    dataset = group.create_dataset(name, shape, dtype, dcpl=settings)
     dataset.attrs["description"] = description
     return int(dataset.id.get_offset())
 

@@ -2,15 +2,15 @@
 
 import glob
 import re
-from collections.abc import Callable, Collection
-from contextlib import ExitStack, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ..angles.tables import read_angle_file
-from ..format import Format
+from ..format import Format, Source
 from ..formats import tiff
 from ..frames import Angles, Recording, listed
 from ..instrument import Instrument, magnitude
@@ -69,8 +69,9 @@ def describe(recording: Recording, set_up: _SetUp | None = None) -> None:
     recording.read_angles = lambda: _angles(set_up, places, recording) or own()
 
 
-def read(path: Path, stack: ExitStack, exclude: Collection[Path] = (), given: Collection[str] = ()) -> Recording:
+def read(source: Source) -> Recording:
     """The scan that a settings file describes."""
+    path = source.path
     set_up = _parse(path)
     assert set_up is not None
     folders = [path.parent, path.parent / set_up.folder.replace("\\", "/").rstrip("/").rpartition("/")[2]]
@@ -81,7 +82,7 @@ def read(path: Path, stack: ExitStack, exclude: Collection[Path] = (), given: Co
         for gap in ("_", "", "?")
     ]
     place = next((pattern for pattern in patterns if glob.glob(str(pattern))), path.parent)
-    recording = Series([tiff.FILES]).read_folder(place, stack, exclude, given)
+    recording = Series([tiff.FILES]).read_folder(place, source.stack, source.exclude, source.given)
     describe(recording, set_up)
     return recording
 
@@ -212,9 +213,4 @@ def _angles(set_up: _SetUp, places: np.ndarray, recording: Recording) -> Angles 
     return angles
 
 
-FORMAT = Format(
-    "Nikon .xtekct, SkyScan .log",
-    (),
-    recognises=lambda path, start: _parse(path) is not None,
-    read=lambda path, stack, entry: read(path, stack),
-)
+FORMAT = Format("Nikon .xtekct, SkyScan .log", (), lambda path, start: _parse(path) is not None, read)

@@ -1,66 +1,47 @@
 """Zeiss Xradia's .txrm scans and .xrm frames, which are OLE files of many small streams."""
 
 import re
-from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from ..format import Format
+from ..format import Format, Source
 from ..frames import Angles, DamagedError, Frames, Recording
 from ..instrument import Instrument, magnitude
 from ..limits import check_shape
-from ..series.files import library, naming_damage
+from ..series.files import FrameWise, library, naming_damage
 
 _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
 _FRAMES_A_FOLDER = 100
 
 
-@dataclass
-class _Streams:
-    """Frames that are a stream each, as one array."""
+def _streams(path: Path, file: Any, names: list[str], frame: tuple[int, int], dtype: np.dtype) -> FrameWise:
+    def read(index: int) -> np.ndarray:
+        with naming_damage(path):
+            return np.frombuffer(file.openstream(names[index]).read(), dtype).reshape(frame)
 
-    path: Path
-    file: Any
-    names: list[str]
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
-        return np.stack([self.frame(index)[key[1:]].copy() for index in range(self.shape[0])[key[0]]])
-
-    def frame(self, index: int) -> np.ndarray:
-        with naming_damage(self.path):
-            return np.frombuffer(self.file.openstream(self.names[index]).read(), self.dtype).reshape(self.shape[1:])
+    return FrameWise(read, (len(names), *frame), dtype)
 
 
-@dataclass
-class _Aligned:
-    """Frames moved back by the shifts that the scanner recorded. The flat belongs to the detector and stays put."""
+def _aligned(stored: FrameWise, shifts: np.ndarray, flat: np.ndarray) -> FrameWise:
+    """Frames moved by `shifts` (frames, 2) in rows and columns. The flat belongs to the detector and stays put."""
 
-    stored: _Streams
-    shifts: np.ndarray  # (frames, 2) in rows and columns
-    flat: np.ndarray | float
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
-        return np.stack([self._frame(index)[key[1:]].copy() for index in range(self.shape[0])[key[0]]])
-
-    def _frame(self, index: int) -> np.ndarray:
-        transmission = (self.stored.frame(index) / self.flat).astype(self.dtype)
-        shift, dead = self.shifts[index], ~(transmission > 0)
+    def read(index: int) -> np.ndarray:
+        transmission = (stored.frame(index) / flat).astype(np.float32)
+        dead = ~(transmission > 0)
         moved, measured = (
-            ndimage.shift(image, shift, order=1, mode="nearest")
-            for image in (np.where(dead, 0, transmission), (~dead).astype(self.dtype))
+            ndimage.shift(image, shifts[index], order=1, mode="nearest")
+            for image in (np.where(dead, 0, transmission), (~dead).astype(np.float32))
         )
-        return moved / np.where(measured > 0.01, measured, np.nan) * self.flat
+        return moved / np.where(measured > 0.01, measured, np.nan) * flat
+
+    return FrameWise(read, stored.shape, np.dtype(np.float32))
 
 
-def read(path: Path, stack: ExitStack, entry: str | None) -> Recording:
+def read(source: Source) -> Recording:
+    path, stack = source.path, source.stack
     if path.suffix.lower() == ".txm":
         raise ValueError(f"{path} holds reconstructed slices. Give the scan's .txrm file.")
     olefile = library("olefile", "Xradia")
@@ -79,7 +60,7 @@ def read(path: Path, stack: ExitStack, entry: str | None) -> Recording:
     if code not in _TYPES:
         raise ValueError(f"{path} has pixels of Xradia's type {code}, which is not known. Export it as TIFF.")
     names = [f"ImageData{index // _FRAMES_A_FOLDER + 1}/Image{index + 1}" for index in range(count)]
-    stored = _Streams(path, file, names, (count, rows, columns), np.dtype(_TYPES[code]))
+    stored = _streams(path, file, names, (rows, columns), np.dtype(_TYPES[code]))
     recording = Recording("Xradia", Frames(str(path), stored, chunks=(1, rows, columns)), [path])
     recording.absent = {view: "not in the file" for view, name in enumerate(names) if not file.exists(name)}
     recording.flats = _flats(path, file, rows, columns)
@@ -93,8 +74,7 @@ def read(path: Path, stack: ExitStack, entry: str | None) -> Recording:
         shifts[: len(found), axis] = found
     if shifts.any():
         flat = np.mean([each.read()[0] for each in recording.flats], 0, np.float32) if recording.flats else 1.0
-        aligned = _Aligned(stored, shifts, np.where(flat > 0, flat, np.nan), stored.shape, np.dtype(np.float32))  # type: ignore[arg-type]
-        recording.projections.array = aligned
+        recording.projections.array = _aligned(stored, shifts, np.where(flat > 0, flat, np.nan))
         recording.notes.append(f"Moved the frames by the file's shifts, of up to {np.abs(shifts).max():.3g} pixels.")
 
     def first(name: str, unit: float) -> float | None:
@@ -128,7 +108,7 @@ def _flats(path: Path, file: Any, rows: int, columns: int) -> list[Frames]:
         )
         if dtype is None:
             raise ValueError(f"{path}: the reference {name} is not of {rows} × {columns} pixels, as the frames are.")
-        flats.append(Frames(f"{path}: {name}", _Streams(path, file, [name], (1, rows, columns), dtype)))
+        flats.append(Frames(f"{path}: {name}", _streams(path, file, [name], (rows, columns), dtype)))
     return flats
 
 

@@ -1,5 +1,7 @@
 """What the formats share whose files hold plain frames, often one each: TIFF, FITS, EDF and MRC."""
 
+import logging
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
@@ -9,7 +11,7 @@ from types import ModuleType
 
 import numpy as np
 
-from ..frames import BinaryArray, DamagedError, Frames, Recording
+from ..frames import Array, BinaryArray, DamagedError, Frames, Recording
 from ..limits import check_shape
 
 Header = Mapping[str, tuple[float, str]]  # numbers by key, each with any text that may name its unit
@@ -50,17 +52,41 @@ class FrameFiles:
         return Frames(str(path), array)
 
 
-class Pages:
-    """Frames in files, as one array. Only the file that was read last is kept open."""
+@dataclass
+class FrameWise:
+    """Frames that are read one at a time, as one array."""
 
-    def __init__(self, kind: FrameFiles, pages: list[tuple[Path, int] | None], layout: Layout, stack: ExitStack):
-        self.shape, self.dtype = (len(pages), *layout.frame), layout.dtype.newbyteorder("=")
-        self._kind, self._pages = kind, pages
-        self._holder = stack.enter_context(ExitStack())
-        self._last: tuple[Path, Callable[[int], np.ndarray]] | None = None
+    frame: Callable[[int], np.ndarray]
+    shape: tuple[int, ...]
+    dtype: np.dtype
 
     def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
-        return np.stack([self._read(page)[key[1:]].astype(self.dtype) for page in self._pages[key[0]]])
+        return np.stack([self.frame(index)[key[1:]].astype(self.dtype) for index in range(self.shape[0])[key[0]]])
+
+
+@dataclass
+class Mapped:
+    """An array whose values are converted as they are read."""
+
+    stored: Array
+    convert: Callable[[np.ndarray], np.ndarray]
+    dtype: np.dtype
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.stored.shape
+
+    def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
+        return self.convert(self.stored[key]).astype(self.dtype)
+
+
+class Pages(FrameWise):
+    """Frames in files. Only the file that was read last is kept open."""
+
+    def __init__(self, kind: FrameFiles, pages: list[tuple[Path, int] | None], layout: Layout, stack: ExitStack):
+        super().__init__(lambda at: self._read(pages[at]), (len(pages), *layout.frame), layout.dtype.newbyteorder("="))
+        self._kind, self._holder = kind, stack.enter_context(ExitStack())
+        self._last: tuple[Path, Callable[[int], np.ndarray]] | None = None
 
     def _read(self, page: tuple[Path, int] | None) -> np.ndarray:
         if page is None:
@@ -70,7 +96,7 @@ class Pages:
             self._close()
             self._last = path, self._holder.enter_context(self._kind.open(path))
         frame = self._last[1](index)
-        if len(self._pages) == 1:  # there may be hundreds of flats, each a stack of its own
+        if self.shape[0] == 1:  # there may be hundreds of flats, each a stack of its own
             self._close()
         if frame.shape != self.shape[1:]:
             raise DamagedError(f"{path} is damaged: its shape is {frame.shape}, not {self.shape[1:]}")
@@ -99,11 +125,16 @@ class MissingLibraryError(ValueError):
 
 
 @contextmanager
-def naming_damage(path: Path) -> Iterator[None]:
-    """The libraries raise errors of many types on a broken file, and few of them name it."""
+def naming_damage(path: Path, logger: str = "") -> Iterator[None]:
+    """The libraries raise errors of many types on a broken file, and warn or log of all that they step over."""
+    log = logging.getLogger(logger or __name__)
+    was_disabled, log.disabled = log.disabled, True
     try:
-        yield
+        with warnings.catch_warnings(action="ignore"):
+            yield
     except (PermissionError, MemoryError, MissingLibraryError):
         raise
     except Exception as error:
         raise DamagedError(f"{path} is damaged or incomplete: {error}") from error
+    finally:
+        log.disabled = was_disabled

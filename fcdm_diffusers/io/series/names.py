@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -13,6 +13,7 @@ from typing import Protocol
 from ..frames import listed
 from ..limits import MIN_VIEWS
 from ..record import PROGRAM, sidecar_of
+from ..text import words_of
 from .numbering import NUMBER, by_run, stem_of
 
 ROLES = ("flats", "darks")
@@ -101,7 +102,7 @@ def references_beside(root: Path, pattern: str, projections: list[Path], files: 
             for folder in sorted(home.parent.iterdir()):
                 if folder != home and _names_only_a_role(folder.name, f"{pattern} {home.name}") and folder.is_dir():
                     candidates |= _series(_found(folder, files), home.parent, files)
-            pattern = f"{home.name} {pattern}" if len(_words(home.name)) > 1 and not _role(home.name) else pattern
+            pattern = f"{home.name} {pattern}" if len(words_of(home.name)) > 1 and not _role(home.name) else pattern
     hinted: dict[str | None, list[Path]] = defaultdict(list)
     for name, paths in candidates.items():
         # The neighbours of a lone file may well be other samples' scans.
@@ -170,7 +171,7 @@ def _is_second_series(name: str, paths: list[Path], pattern: str, projections: l
     """Whether these files may hold the rest of the scan, or another one."""
     if _count(name, "extras", pattern) or len(projections) == 1:
         return False
-    own, theirs = set(_words(pattern)), set(_words(name))
+    own, theirs = set(words_of(pattern)), set(words_of(name))
     if own == theirs:
         return "#" in name
     return len(paths) >= (MIN_VIEWS if own <= theirs or theirs <= own else 2 * MIN_VIEWS)
@@ -219,16 +220,12 @@ def _is_our_output(path: Path) -> bool:
 
 
 def _names_only_a_role(name: str, apart_from: str) -> bool:
-    words = [word for word in _words(name) - _words(apart_from) if not _WORDS["filler"].fullmatch(word)]
+    words = [word for word in words_of(name) - words_of(apart_from) if not _WORDS["filler"].fullmatch(word)]
     return bool(words) and all(_role(word) or _count(word, "hints") for word in words)
 
 
-def _words(name: str) -> Counter[str]:
-    return Counter(word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name))
-
-
 def _count(name: str, role: str, apart_from: str = "") -> int:
-    return sum(count for word, count in (_words(name) - _words(apart_from)).items() if _WORDS[role].fullmatch(word))
+    return sum(count for word, count in (words_of(name) - words_of(apart_from)).items() if _WORDS[role].fullmatch(word))
 
 
 def _role(name: str, apart_from: str = "") -> str | None:

@@ -21,7 +21,8 @@ from io_scans import (
 )
 
 from fcdm_diffusers.io import open_scan
-from fcdm_diffusers.io.formats import hdf5
+from fcdm_diffusers.io.format import Source
+from fcdm_diffusers.io.formats import hdf5, read_angles
 from fcdm_diffusers.io.instrument import Instrument
 
 GONE = h5py.ExternalLink("gone.h5", "/data")
@@ -29,7 +30,7 @@ GONE = h5py.ExternalLink("gone.h5", "/data")
 
 def instrument_of(path):
     with ExitStack() as stack:
-        return hdf5.read(path, stack, None).instrument
+        return hdf5.read(Source(path, stack)).instrument
 
 
 def test_nexus_with_keys_and_angles_beside_the_frames(tmp_path):
@@ -174,7 +175,7 @@ def test_two_series_in_a_group_are_not_merged(tmp_path):
 
 def references(path, role, dataset=None):
     with ExitStack() as stack:
-        return np.concatenate([frames.read() for frames in hdf5.read_references(path, role, stack, dataset)[0]])
+        return np.concatenate([frames.read() for frames in hdf5.read_references(Source(path, stack, dataset), role)[0]])
 
 
 @pytest.mark.parametrize(
@@ -217,11 +218,11 @@ def test_darks_are_never_taken_for_flats_nor_flats_for_darks(tmp_path, key, role
 
 def test_angles_from_another_file(tmp_path):
     path = write_hdf5(tmp_path / "a.h5", {"log/turn": (DEGREES, "deg"), "log/time": DEGREES * 2, "image": flats()})
-    assert hdf5.read_angles(path).unit == "deg"
-    np.testing.assert_array_equal(hdf5.read_angles(path, "log/time").values, DEGREES * 2)
+    assert read_angles(path).unit == "deg"
+    np.testing.assert_array_equal(read_angles(f"{path}::log/time").values, DEGREES * 2)
     for name, message in [("image", "one angle a frame"), ("nothing", "/log/turn")]:
         with pytest.raises(ValueError, match=message):
-            hdf5.read_angles(path, name)
+            read_angles(f"{path}::{name}")
 
 
 def test_dxchange_with_its_dark_as_one_number_and_its_instrument(tmp_path):
