@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest lint benchmark
+.PHONY: demo test test-oldest lint benchmark accuracy test-install
 
 demo: $(VENV)/.base
 	$(BIN)/fcdm demo
@@ -14,6 +14,10 @@ test: $(VENV)/.test
 test-oldest: $(VENV)-oldest/.test
 	$(VENV)-oldest/bin/pytest tests/pipelines tests/models tests/schedulers tests/training
 
+# `fcdm demo` outside the checkout, installed from the last commit's wheel and from its git URL.
+test-install:
+	PYTHON=$(PYTHON) .ci/install
+
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -22,6 +26,10 @@ lint: $(VENV)/.test
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/volume_speed.py
+
+accuracy: $(VENV)/.benchmarks
+	$(BIN)/python benchmarks/slices.py
+	$(BIN)/python benchmarks/sinograms.py
 
 $(VENV)/.base: setup.cfg constraints.txt
 	$(PYTHON) -m venv $(VENV)

@@ -1,4 +1,4 @@
-"""Time and memory of the whole command `fcdm inpaint` on a volume, as ratios from one run (Linux, macOS).
+"""Time and memory of the whole command on a volume, as ratios from one run (Linux, macOS).
 
 Needs an idle machine, and for svmbir the `benchmarks` extra. Each run is timed once, and serves several ratios.
 """
@@ -21,7 +21,11 @@ from fcdm_diffusers.io.machine import usable_cores
 
 _COMMAND = "import sys; from fcdm_diffusers.cli import main; sys.exit(main())"
 _WITHOUT_BFLOAT16 = "import torch; torch.cpu._is_amx_tile_supported = torch.cpu._is_avx512_bf16_supported = bool; "
-_THREAD_SETTINGS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+# Left to the command, as a user would.
+_UNSET = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PYTHONDONTWRITEBYTECODE", "PYTHONPATH")
+_TALLER = 4
+
+Lines = list[tuple[str, str, str]]
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class Size:
 @dataclass(frozen=True)
 class Cost:
     seconds: float
+    start: float  # until the self-check is printed
     gigabytes: float  # the peak resident set of the largest process
 
 
@@ -75,108 +80,133 @@ def svmbir_seconds_a_row(folder: Path, size: Size) -> float:
     return (time.perf_counter() - start) / sinograms.shape[1]
 
 
+class Command:
+    """`fcdm inpaint` or `fcdm reconstruct` of one checkout, in one precision."""
+
+    def __init__(self, folder: Path, checkout: Path, verb: str, model: str, bfloat16: bool) -> None:
+        self.folder, self._checkout, self._verb, self.bfloat16 = folder, checkout, verb, bfloat16
+        self._model = str(Path(model).resolve()) if Path(model).exists() else model
+        self._costs: dict[Size, Cost] = {}
+
+    def plain(self, size: Size) -> Cost:
+        if not self._costs:  # The first run after an installation compiles, and later ones do not.
+            tiny = Size(2, 64, 100)
+            self._costs[tiny] = self.run(tiny, "")
+        if size not in self._costs:
+            self._costs[size] = self.run(size, "")
+        return self._costs[size]
+
+    def further_row(self, size: Size) -> float:
+        few, many = self.plain(size), self.plain(replace(size, rows=_TALLER * size.rows))
+        return ((many.seconds - many.start) - (few.seconds - few.start)) / ((_TALLER - 1) * size.rows)
+
+    def starting(self, size: Size) -> float:
+        return min(self.plain(replace(size, rows=times * size.rows)).start for times in (1, _TALLER))
+
+    def run(self, size: Size, *flags: str) -> Cost:
+        """One command for each of `flags`, all at once."""
+        scan_of(self.folder, size)
+        start = time.perf_counter()
+        processes = [self.start(size, self.folder / f"out{number}.h5", more) for number, more in enumerate(flags)]
+        checked = [time.perf_counter() for line in processes[0].stdout or () if line.startswith("Self-check")]
+        gigabytes = max(map(_wait, processes))
+        return Cost(time.perf_counter() - start, checked[0] - start, gigabytes)
+
+    def start(self, size: Size, output: Path, flags: str) -> subprocess.Popen:
+        words = [self._verb, scan_of(self.folder, size), "-o", output, "--model", self._model, "--overwrite"]
+        words += ["--device=cpu", *(["--views", size.views] if self._verb == "inpaint" else []), *flags.split()]
+        command = [sys.executable, "-c", _COMMAND if self.bfloat16 else _WITHOUT_BFLOAT16 + _COMMAND, *map(str, words)]
+        environment = {name: value for name, value in os.environ.items() if name not in _UNSET}
+        return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment, cwd=self._checkout)
+
+
 class Bench:
     """Each public method measures one thing, and returns the lines of the table as (what, figure, target)."""
 
-    def __init__(self, folder: Path, args: argparse.Namespace, bfloat16: bool) -> None:
-        self._folder, self._model = folder, args.model
-        self._code = _COMMAND if bfloat16 else _WITHOUT_BFLOAT16 + _COMMAND
-        self._volume = Size(args.rows, args.columns, args.columns)
-        self._tall = Size(10 * args.rows, args.columns, args.columns)
-        self._costs: dict[Size, Cost] = {}
+    def __init__(self, ours: Command, other: Command | None, volume: Size) -> None:
+        self._ours, self._other, self._volume = ours, other, volume
 
-    def svmbir(self) -> list[tuple[str, str, str]]:
-        theirs, whole = svmbir_seconds_a_row(self._folder, self._volume), self._plain(self._tall).seconds
-        each = whole / self._tall.rows
-        further = (whole - self._plain(self._volume).seconds) / (self._tall.rows - self._volume.rows)
+    def svmbir(self) -> Lines:
+        theirs, each = svmbir_seconds_a_row(self._ours.folder, self._volume), self._ours.further_row(self._volume)
+        target = "30× or more" if self._ours.bfloat16 else "18× or more"
+        return [(f"svmbir's {theirs:.2f} s a row over a further row's {each:.3f} s", f"{theirs / each:.1f}×", target)]
+
+    def start(self) -> Lines:
+        """With `--against`, also a further row."""
+        ours = self._ours.starting(self._volume)
+        lines = [("The start, the axis and the self-check", f"{ours:.1f} s", "")]
+        if self._other is not None:
+            theirs = self._other.starting(self._volume)
+            row, their_row = (command.further_row(self._volume) for command in (self._ours, self._other))
+            lines += [(f"… over the other checkout's {theirs:.1f} s", f"{ours / theirs:.2f}×", "")]
+            lines += [(f"A further row over the other checkout's {their_row:.3f} s", f"{row / their_row:.2f}×", "")]
+        return lines
+
+    def memory(self) -> Lines:
+        few, many = (self._ours.plain(replace(self._volume, rows=n * self._volume.rows)) for n in (1, _TALLER))
+        what = f"Peak memory at {_TALLER} times the rows, over {few.gigabytes:.2f} GB"
+        return [(what, f"{many.gigabytes / few.gigabytes:.2f}×", "flat")]
+
+    def wide(self) -> Lines:
+        """By default 2,048 columns, from 360 views. 20 rows fill the rounds of two workers."""
+        cost = self._ours.run(size := self._wide(20), "--workers 2")
         return [
-            (f"svmbir's {theirs:.2f} s a row over the command's {each:.3f} s", f"{theirs / each:.1f}×", "12× or more"),
-            (f"… over the {further:.3f} s of each further row", f"{theirs / further:.1f}×", "12× or more"),
+            (f"{size}: the peak memory of a worker", f"{cost.gigabytes:.2f} GB", "2 GB"),
+            ("… the start, and the rest", f"{cost.start:.0f} and {cost.seconds - cost.start:.0f} s", ""),
         ]
 
-    def cores(self) -> list[tuple[str, str, str]]:
-        rows = self._volume.rows
-        two = self._plain(self._volume) if usable_cores() == 2 else self._run(self._volume, "--workers 2")
-        halves = self._run(self._volume, f"--workers 1 --rows :{rows // 2}", f"--workers 1 --rows {rows // 2}:")
-        one = self._run(self._volume, "--workers 1")
+    def cores(self) -> Lines:
+        run, size, half = self._ours.run, self._volume, self._volume.rows // 2
+        two = self._ours.plain(size) if usable_cores() == 2 else run(size, "--workers 2")
+        halves, one = run(size, f"--workers 1 --rows :{half}", f"--workers 1 --rows {half}:"), run(size, "--workers 1")
         return [
             ("Two workers over two one-worker runs on a half each", f"{two.seconds / halves.seconds:.2f}×", "1.05×"),
             ("One worker over two", f"{one.seconds / two.seconds:.2f}×", ""),
         ]
 
-    def busy(self) -> list[tuple[str, str, str]]:
-        alone = self._plain(self._volume).seconds
+    def busy(self) -> Lines:
+        alone = self._ours.plain(self._volume).seconds
         with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as spinner:
             try:
-                beside = self._run(self._volume, "").seconds
+                beside = self._ours.run(self._volume, "").seconds
             finally:
                 spinner.kill()
         return [
             ("Beside one busy process", f"{beside / alone:.2f}×", "2×"),
-            ("Two runs at once", f"{self._run(self._volume, '', '').seconds / alone:.2f}×", "2.3×"),
+            ("Two runs at once", f"{self._ours.run(self._volume, '', '').seconds / alone:.2f}×", "2.3×"),
         ]
 
-    def std(self) -> list[tuple[str, str, str]]:
-        ratio = self._run(self._volume, "--std").seconds / self._plain(self._volume).seconds
-        return [("With `--std`", f"{ratio:.2f}×", "1.5×")]
+    def std(self) -> Lines:
+        plain = self._ours.plain(self._volume).seconds
+        return [("With `--std`", f"{self._ours.run(self._volume, '--std').seconds / plain:.2f}×", "1.5×")]
 
-    def pixels(self) -> list[tuple[str, str, str]]:
-        few = replace(self._volume, rows=4)
-        small, large = self._plain(few), self._plain(self._scaled(few.rows, 3))
-        idle = self._plain(Size(1, 32, 40)).seconds
-        return [
-            (f"12× the pixels, over {small.seconds:.1f} s", f"{large.seconds / small.seconds:.1f}×", "13×"),
-            (f"… less the {idle:.1f} s of starting", f"{(large.seconds - idle) / (small.seconds - idle):.1f}×", "13×"),
-            ("… peak memory of a worker", f"{large.gigabytes:.2f} GB", "3 GB"),
-        ]
-
-    def memory(self) -> list[tuple[str, str, str]]:
-        few, many = self._plain(self._volume).gigabytes, self._plain(self._tall).gigabytes
-        return [(f"Peak memory at ten times the rows, over {few:.2f} GB", f"{many / few:.2f}×", "flat")]
-
-    def real(self) -> list[tuple[str, str, str]]:
-        """By default 64 rows of 2,048 columns, from 360 views to 1,800: killed a quarter of the way, and resumed."""
-        size, output = self._scaled(self._volume.rows * 8 // 3, 1800 / 512), self._folder / "real.h5"
-        process, start = self._start(size, output, ""), time.perf_counter()
-        while process.poll() is None and len(list(self._folder.glob("real.h5*/*/row*.npz"))) < size.rows // 4:
+    def real(self) -> Lines:
+        """By default 64 rows of 2,048 columns, from 360 views: killed a quarter of the way, and resumed."""
+        folder, size = self._ours.folder, self._wide(self._volume.rows * 8 // 3)
+        process, start = self._ours.start(size, output := folder / "real.h5", ""), time.perf_counter()
+        while process.poll() is None and len(list(folder.glob("real.h5*/*/row*.npz"))) < size.rows // 4:
             time.sleep(0.1)
         process.kill()
-        process.wait()
-        kept = list(self._folder.glob("real.h5*/*/row*.npz"))
+        process.communicate()
+        kept = list(folder.glob("real.h5*/*/row*.npz"))
         staged = size.rows * kept[0].stat().st_size
-        gigabytes = _wait(self._start(size, output, ""))
+        gigabytes = _wait(self._ours.start(size, output, ""))
         seconds, written = time.perf_counter() - start, output.stat().st_size
         return [
             (f"{size}, killed after {len(kept)} rows and resumed: a row", f"{seconds / size.rows:.1f} s", ""),
-            ("… peak memory of a worker", f"{gigabytes:.2f} GB", "3 GB"),
+            ("… peak memory of a worker", f"{gigabytes:.2f} GB", "2 GB"),
             ("… the output, and with the staged rows", f"{written / 1e9:.2f}, {(written + staged) / 1e9:.2f} GB", ""),
         ]
 
-    def _scaled(self, rows: int, views: float) -> Size:
-        return Size(rows, 4 * self._volume.columns, round(views * self._volume.views))
-
-    def _plain(self, size: Size) -> Cost:
-        if size not in self._costs:
-            self._costs[size] = self._run(size, "")
-        return self._costs[size]
-
-    def _run(self, size: Size, *flags: str) -> Cost:
-        """One command for each of `flags`, all at once."""
-        scan_of(self._folder, size)
-        start = time.perf_counter()
-        processes = [self._start(size, self._folder / f"out{number}.h5", more) for number, more in enumerate(flags)]
-        gigabytes = max(map(_wait, processes))
-        return Cost(time.perf_counter() - start, gigabytes)
-
-    def _start(self, size: Size, output: Path, flags: str) -> subprocess.Popen:
-        words = ["inpaint", scan_of(self._folder, size), "-o", output, "--views", size.views, "--model", self._model]
-        command = [sys.executable, "-c", self._code, *map(str, words), "--overwrite", "--device=cpu", *flags.split()]
-        environment = {name: value for name, value in os.environ.items() if name not in _THREAD_SETTINGS}
-        return subprocess.Popen(command, stdout=subprocess.DEVNULL, env=environment)
+    def _wide(self, rows: int) -> Size:
+        return Size(rows, 4 * self._volume.columns, round(1800 / 512 * self._volume.views))
 
 
 def _wait(process: subprocess.Popen) -> float:
     """The largest resident set in GB of the process or any of its workers, as the kernel counted it."""
+    assert process.stdout is not None
+    with process.stdout:
+        process.stdout.read()
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
@@ -185,21 +215,28 @@ def _wait(process: subprocess.Popen) -> float:
 
 
 def main() -> None:
-    usual, precisions = ["svmbir", "memory", "std", "cores", "busy", "pixels"], ["float32", "bfloat16"]
+    usual, precisions = ["svmbir", "start", "memory", "wide"], ["bfloat16", "float32"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
-    parser.add_argument("--only", nargs="+", choices=[*usual, "real"], default=usual, help="what to measure")
-    parser.add_argument("--precision", nargs="+", choices=precisions, default=precisions, help="of the networks")
-    parser.add_argument("--rows", type=int, default=24, help="of the volume, at least 2; the tall one has ten times")
-    parser.add_argument("--columns", type=int, default=512, help="of the volume, and its number of views")
-    parser.add_argument("--model", default="fcdm-small", help="as for fcdm inpaint")
+    add = parser.add_argument
+    add("--only", nargs="+", choices=[*usual, "std", "cores", "busy", "real"], default=usual, help="what to measure")
+    add("--precision", nargs="+", choices=precisions, default=precisions, help="of the networks")
+    add("--command", choices=["reconstruct", "inpaint"], default="reconstruct", help="of fcdm")
+    add("--against", type=Path, metavar="DIR", help="another checkout, run with its own fcdm-small")
+    add("--rows", type=int, default=24, help=f"of the volume, at least 2; the tall one has {_TALLER} times as many")
+    add("--columns", type=int, default=512, help="of the volume, and five times its measured views")
+    add("--model", default="fcdm-small", help="as for fcdm inpaint")
     args = parser.parse_args()
+    if args.against and not (args.against / "fcdm_diffusers").is_dir():
+        parser.error(f"{args.against} is no checkout of this project.")
     print(f"{usable_cores()} cores\n\n| Precision | Work | Measured | Target |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         for precision in args.precision:
-            if precision == "bfloat16" and not _has_bfloat16():
+            if (bfloat16 := precision == "bfloat16") and not _has_bfloat16():
                 print("| bfloat16 | This CPU has none | | |")
                 continue
-            bench = Bench(Path(folder), args, precision == "bfloat16")
+            ours = Command(Path(folder), Path(__file__).parents[1], args.command, args.model, bfloat16)
+            other = args.against and Command(Path(folder), args.against, args.command, "fcdm-small", bfloat16)
+            bench = Bench(ours, other, Size(args.rows, args.columns, args.columns))
             for name in args.only:
                 for line in getattr(bench, name)():
                     print("|", " | ".join([precision, *line]), "|", flush=True)
