@@ -1,11 +1,11 @@
 """The `fcdm` command. Each module has `add_arguments` and `run`, and imports torch only inside `run`."""
 
-import argparse
 import sys
 from collections.abc import Sequence
 
 from .. import __version__
 from . import demo, evaluate, inpaint, publish, reconstruct, simulate
+from .abbreviations import Parser
 
 __all__ = ["main"]
 
@@ -21,7 +21,7 @@ _COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
-    parser = argparse.ArgumentParser(prog="fcdm", description="Fill in the missing views of a sparse-view CT scan.")
+    parser = Parser(prog="fcdm", description="Fill in the missing views of a sparse-view CT scan.")
     parser.add_argument("--version", action="version", version=f"fcdm-diffusers {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in _COMMANDS.items():

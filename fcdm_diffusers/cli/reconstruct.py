@@ -2,12 +2,13 @@
 
 import argparse
 
-from ..options.volumes import Reconstruction
+from ..options.volumes import Reconstruction, Storing
 from .volume_options import add_volume_arguments, run_printing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_volume_arguments(parser, ".tif (an ImageJ stack), .h5 or .npy", Reconstruction)
+    formats = ".tif (an ImageJ stack), DIR/ (a TIFF a slice), .ome.zarr, .h5 or .npy"
+    add_volume_arguments(parser, formats, Reconstruction, Storing)
 
 
 def run(args: argparse.Namespace) -> None:

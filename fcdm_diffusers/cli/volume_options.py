@@ -1,6 +1,8 @@
 """The flags and the printing that `fcdm inpaint` and `fcdm reconstruct` share."""
 
 import argparse
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Callable
@@ -22,6 +24,7 @@ def run_printing(job: Callable[..., object], args: argparse.Namespace) -> None:
     from ..io.machine import reuse_freed_memory
 
     reuse_freed_memory()
+    atexit.register(gc.freeze)  # Python would search all of torch for garbage before it exits.
     said = set()
 
     def warn(message: Warning | str, *_: object, **__: object) -> None:

@@ -1,6 +1,8 @@
 """The JSON record that says how an output was made. Outputs that are bare arrays have it in a file beside them."""
 
 import json
+import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,10 +15,33 @@ from .pixels.values import KINDS
 
 FORMAT_VERSION = 2
 PROGRAM = "fcdm-diffusers"
+ATTENUATION = "attenuation per"  # how the "values" of slices begin
 
 
 def sidecar_of(path: Path) -> Path:
     return path.with_name(f"{path.name}.json")
+
+
+def refuse_slices(content: object, place: object) -> None:
+    """Raise if this record, as JSON or parsed, is that of our own slices. Anything else passes."""
+    try:
+        record = content if isinstance(content, dict) else json.loads(content)  # type: ignore[arg-type]
+        if record["program"] != PROGRAM or not record["values"].startswith(ATTENUATION):
+            return
+    except (ValueError, KeyError, TypeError, AttributeError):
+        return
+    made_from = f": these were made from {record['input']}" if "input" in record else ""
+    raise ValueError(f"{place} holds reconstructed slices, not a scan. Give the projections{made_from}.")
+
+
+def _refuse_slices_beside(path: Path, columns: int) -> None:
+    """For a file of slices or of their errors, or one in a folder of them. A record of another width is stale."""
+    output = path.resolve().parent if re.fullmatch(r"slice_\d+\.tif", path.name) else path
+    record: Any = {}
+    with suppress(OSError, ValueError):
+        record = json.loads(sidecar_of(output.parent / re.sub(r"\.std(?=\.\w+$|$)", "", output.name)).read_bytes())
+    if isinstance(record, dict) and isinstance(shape := record.get("shape"), list) and shape[-1:] == [columns]:
+        refuse_slices(record, output)
 
 
 def parse_record(content: str | bytes, recording: Recording, place: object) -> dict[str, Any] | None:
@@ -47,6 +72,7 @@ def restore(recording: Recording, record: dict[str, Any], measured: np.ndarray) 
 
 def restore_from_sidecar(path: Path, recording: Recording) -> None:
     """Give a bare array of ours its angles, its kind of values and its instrument back."""
+    _refuse_slices_beside(path, recording.projections.shape[2])
     sidecar = sidecar_of(path)
     try:
         content = sidecar.read_bytes()

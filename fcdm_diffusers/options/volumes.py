@@ -85,9 +85,40 @@ class Reconstruction(Method):
         _SIZE,
         metavar="{N,full}",
     )
+    method: str = _common("fcdm", "fbp is the plain FBP or FDK of the measured views", one_of("fcdm", "fbp"))
     fidelity: float | None = _model(
         None,
         "0 gives the smoothest slice, 1 the one most faithful to the measured views (default: the checkpoint's own)",
         number("a number from 0 to 1", 0, 1),
         metavar="F",
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.method == "fbp" and self.std:
+            raise ValueError("The expected error comes from the model: leave out --std, or --method fbp.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Storing(Declared):
+    """How slices are written. These too may change while a run is interrupted."""
+
+    report: StrPath | None = _common(
+        None, "write a page with cuts beside the plain FBP's, and all that was found", _PATH, metavar="FILE.html"
+    )
+    units: str = _output("per-voxel", "of the attenuation", one_of("per-voxel", "per-mm", "per-cm"))
+    dtype: str = _output("float32", "of the slices", one_of("float32", "uint16", "uint8"))
+    window: tuple[float, float] | None = _output(
+        None,
+        "the values, in --units, that become 0 and the integers' maximum (default: the volume's least and greatest)",
+        number(),
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.window and self.dtype == "float32":
+            raise ValueError("--window goes with --dtype uint16 or uint8. Floats are written as they are.")
+        if self.window and self.window[0] >= self.window[1]:
+            raise ValueError(f"--window takes LOW and then a greater HIGH, not {self.window[0]:g} {self.window[1]:g}.")

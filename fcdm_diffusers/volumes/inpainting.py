@@ -92,6 +92,10 @@ class FilledScan:
         return partial(_merge, {} if self.denoise else self.grid.sources, self.values)
 
     @property
+    def order(self) -> range:
+        return self.rows
+
+    @property
     def files(self) -> dict[str, Path]:
         return formats.files_of(self.output)
 

@@ -66,6 +66,10 @@ class Product(Protocol):
         """The files or folders that the output may consist of, by role. The main one, "data", comes last."""
 
     @property
+    def order(self) -> range:
+        """The job's rows as they are written."""
+
+    @property
     def disk_share(self) -> float:
         """The output's size over that of the staged rows."""
 
@@ -208,12 +212,12 @@ class VolumeJob:
         details |= {"repaired_pixels": repaired, "opaque_pixels": opaque, "notes": scan.notes}
         middle = rows[len(rows) // 2]
         outcome = Outcome(details, findings, middle, staging.load(middle, "data"))
-        size = block_rows(int(np.prod(self.product.row_shape)) // 4)
+        size, order = block_rows(int(np.prod(self.product.row_shape)) // 4), self.product.order
         with staging.publishing(self.product.files) as drafts:
             with self.product.create(drafts, details, staging.load) as write:
                 for top in tqdm(range(0, len(rows), size), "Writing", unit="block", delay=2, disable=not self.progress):
                     for role in self._roles:
-                        write(role, top, np.stack([staging.load(row, role) for row in rows[top : top + size]]))
+                        write(role, top, np.stack([staging.load(row, role) for row in order[top : top + size]]))
             self._check_places()
         return outcome
 

@@ -4,42 +4,84 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ..io import Scan
 from ..options.declaring import takes
 from ..options.reading import Reading
-from ..options.volumes import Reconstruction, Running, StrPath
+from ..options.volumes import Reconstruction, Running, Storing, StrPath
 from .job import Outcome
-from .running import start_run
-from .slice_stack import SliceStack
+from .running import Run, start_run
+from .slice_stack import Cuts, SliceStack
+from .stacks import writer_of
+from .staging import whole_or_absent
+
+_MOST_COMPARED_ROWS = 512  # as a report's pictures show no more
 
 
-@takes(Reconstruction, Running, Reading)
+@takes(Reconstruction, Storing, Running, Reading)
 def reconstruct_scan(
     scan: StrPath, output: StrPath, *, log: Callable[[str], None] | None = None, progress: bool = True, **options: Any
 ) -> dict[str, Any] | None:
     """Reconstruct the slices of a scan on disk, as `fcdm reconstruct` does.
 
-    `output` is a .tif, .h5 or .npy file of float32 `(rows, size, size)`, with the axis in the middle, oriented as
-    `fbp`'s, in attenuation per column. The arguments, the result and resuming are as for `inpaint_scan`.
+    `output` ends in .tif, .ome.zarr, .h5 or .npy, or is a folder for a TIFF a slice. It gets `(rows, size, size)`,
+    with the axis in the middle, oriented as `fbp`'s. The arguments, the result and resuming are as for `inpaint_scan`.
     """
-    method, output = Reconstruction.among(options), Path(output)
+    method, storing, (writer, output) = Reconstruction.among(options), Storing.among(options), writer_of(output)
     with start_run(scan, options, log) as run:
-        stack = SliceStack(run.scan, run.rows, output, method.std, method.size)
-        if (outcome := run.execute(run.job(stack, output, progress), method, run.scan.angles)) is None:
+        rows, say = run.rows, run.say
+        cuts = {role: Cuts(rows[len(rows) // 2]) for role in ("data", "std")} if storing.report else None
+        stack = SliceStack(run.scan, rows, output, writer, storing, method.std, method.size, cuts)
+        job = run.job(stack, output, progress)
+        run.check_extra(job, "--report writes a web page", storing.report, ".html", ".htm")
+        if (outcome := run.execute(job, method, run.scan.angles)) is None:
             return None
-        voxels = f"voxels {stack.voxel_size[2]:.6g} µm wide" if stack.voxel_size else "voxels of unknown size"
-        run.say(f"Wrote {output}: {len(run.rows)} slices of {len(outcome.middle)} × {len(outcome.middle)} {voxels}.")
+        say(f"Wrote {output}: {_described(stack, outcome)}.")
         if (picture := run.options.preview) is not None:
-            _draw(picture, run.scan, outcome)
-            run.say(f"Wrote {picture}: row {outcome.middle_row} by FBP of the measured views, and as written.")
+            _draw(picture, stack, outcome, method.method.upper())
+            say(f"Wrote {picture}: row {outcome.middle_row} by FBP of the measured views, and as written.")
+        if storing.report is not None:
+            _report(Path(storing.report), run, stack, outcome, method.method.upper())
+            say(f"Wrote {storing.report}.")
         return outcome.details
 
 
-def _draw(path: StrPath, scan: Scan, outcome: Outcome) -> None:
-    from ..evaluation.figures import reconstruct, save_slices
-    from .examination import axis_of, corrected
+def _described(stack: SliceStack, outcome: Outcome) -> str:
+    details, width = outcome.details, len(outcome.middle)
+    voxels = f"voxels {stack.voxel_size[2]:.6g} µm wide" if stack.voxel_size else "voxels of unknown size"
+    text = f"{len(stack.rows)} slices of {width} × {width} {voxels}, in {details['values']}"
+    return text + (
+        ", as {} from {:.6g} to {:.6g}".format(details["dtype"], *details["window"]) if details["window"] else ""
+    )
 
-    row, axis = outcome.middle_row, axis_of(outcome.findings)
-    measured = corrected(scan, outcome.findings).line_integrals(slice(row, row + 1))[0]
-    plain = reconstruct(measured, scan.angles, float(axis.centers(scan.rows)[row]), axis.beam)
-    save_slices(path, {"FBP of the measured views": plain, "FCDM": outcome.middle})
+
+def _draw(path: StrPath, stack: SliceStack, outcome: Outcome, name: str) -> None:
+    from ..evaluation.figures import save_slices
+    from .plain import plain_slices
+
+    row = range(outcome.middle_row, outcome.middle_row + 1)
+    (plain,) = plain_slices(stack.scan, row, outcome.findings, len(outcome.middle), stack.output.parent)
+    save_slices(path, {"FBP of the measured views": stack.presented(plain), name: stack.presented(outcome.middle)})
+
+
+def _report(path: Path, run: Run, stack: SliceStack, outcome: Outcome, name: str) -> None:
+    from .plain import plain_slices
+    from .report import page
+
+    assert stack.cuts is not None
+    scan, details, middle = run.scan, outcome.details, outcome.middle_row
+    cuts = {name: stack.cuts["data"].images(stack.order)}
+    if name != "FBP":
+        step, plain = -(-len(run.rows) // _MOST_COMPARED_ROWS), Cuts(middle)
+        rows = run.rows[len(run.rows) // 2 % step :: step]
+        slices = plain_slices(scan, rows, outcome.findings, len(outcome.middle), stack.output.parent)
+        for row, image in zip(rows, slices, strict=True):
+            plain.add(row, stack.presented(image))
+        cuts["FBP of the measured views"] = plain.images(stack.order)
+    facts = {
+        "Scan": f"{scan.path}: {len(scan.angles)} views of {scan.rows} rows × {scan.columns} columns",
+        "Output": f"{stack.output}: {_described(stack, outcome)}",
+        "Axis": next(line for line in run.say.lines if line.startswith("Axis")).removeprefix("Axis "),
+    }
+    errors = stack.cuts["std"].images(stack.order) if stack.has_std else None
+    warned = list(dict.fromkeys([*scan.warnings, *details["warnings"], *run.say.warnings]))
+    with whole_or_absent(path) as file:
+        file.write(page(stack.output.name, facts, cuts, errors, details, run.say.lines, warned).encode())

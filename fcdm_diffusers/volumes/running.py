@@ -8,19 +8,41 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..io import Scan, limits, open_scan
+from ..io.machine import quick_imports
 from ..options.declaring import whole
 from ..options.reading import Reading
-from ..options.volumes import Method, Rows, Running, StrPath
+from ..options.volumes import Method, Reconstruction, Rows, Running, StrPath
 from .job import Findings, Outcome, Product, VolumeJob
 from .processes import ProcessGroup, join_process_group
 from .rows import RowEngine, worker_bytes
 from .staging import check_target
 from .workers import one_thread
+
+if TYPE_CHECKING:
+    from ..physics import FanBeam
+    from .model import VolumeModel
+    from .plain import PlainModel
+
+
+class Transcript:
+    """Hands each line on to `log`, and keeps the lines and the warnings for a report."""
+
+    def __init__(self, log: Callable[[str], None] | None) -> None:
+        self._log, self._show, self.lines, self.warnings = log, warnings.showwarning, list[str](), list[str]()
+
+    def __call__(self, text: str) -> None:
+        self.lines += text.splitlines()
+        if self._log is not None:
+            self._log(text)
+
+    def show_warning(self, message: Warning | str, category: type[Warning], *more: Any, **named: Any) -> None:
+        self.warnings += [str(message)] if issubclass(category, UserWarning) else []
+        self._show(message, category, *more, **named)
 
 
 @dataclass(frozen=True)
@@ -32,7 +54,7 @@ class Run:
     reading: Reading
     options: Running
     processes: ProcessGroup
-    say: Callable[[str], None]
+    say: Transcript
 
     def job(self, product: Product, output: Path, progress: bool) -> VolumeJob:
         """Refuses what can be refused before torch is imported."""
@@ -41,23 +63,27 @@ class Run:
         row = f"A row of {views:,} views and {product.row_shape[1]:,} columns"
         self.processes.on_main(partial(limits.check_memory, row, worker_bytes(job)))
         self.processes.on_main(job.check)
-        self.check_extra("--preview writes a PNG picture", self.options.preview, ".png")
+        self.check_extra(job, "--preview writes a PNG picture", self.options.preview, ".png")
         return job
 
-    def check_extra(self, what: str, name: StrPath | None, *suffixes: str) -> None:
+    def check_extra(self, job: VolumeJob, what: str, name: StrPath | None, *suffixes: str) -> None:
         """Check the name of a file that is written beside the output."""
         if name is not None:
             if (path := Path(name)).suffix.lower() not in suffixes:
                 raise ValueError(f"{what}: end {path.name} in {suffixes[0]}.")
+            if any(path.resolve().is_relative_to(part.resolve()) for part in job.product.files.values()):
+                raise ValueError(f"{path} would lie within the output, which holds nothing else. Put it beside.")
             self.processes.on_main(partial(check_target, path, self.scan.files, self.options.overwrite))
 
     def execute(
         self, job: VolumeJob, method: Method, angles: np.ndarray, targets: np.ndarray | None = None
     ) -> Outcome | None:
         """Make views at `targets` from the scan's at `angles`, or slices if there are none."""
-        from . import examination
-        from .correcting import Correcting
-        from .model import load_model
+        with quick_imports(), one_thread():
+            from . import examination
+            from .correcting import Correcting
+
+            model, beam = self._model(method, angles, targets)
 
         def tell(findings: Findings) -> None:
             examination.tell(findings, scan, method, self.say)
@@ -65,10 +91,8 @@ class Run:
             if keeps_noise and (advice := examination.denoising_advice(findings)):
                 self.say(advice)
 
-        scan, given = self.scan, bool(self.reading.source_distance or self.reading.detector_distance)
+        scan = self.scan
         with one_thread():
-            model = load_model(method, scan, angles, targets, self.processes.local_rank)
-            beam = examination.beam_of(scan) if scan.fan and model.takes_fan(given) else None
             if beam is not None:
                 beam.check_width(scan.columns)
             outcome = job.run(
@@ -83,13 +107,31 @@ class Run:
             self.say(f"{count:,} pixels lie behind something that stops the beam. Its attenuation is a lower bound.")
         return outcome
 
+    def _model(
+        self, method: Method, angles: np.ndarray, targets: np.ndarray | None
+    ) -> tuple["VolumeModel | PlainModel", "FanBeam | None"]:
+        """The model, and the beam that it follows. Plain FBP is spared the import of diffusers."""
+        from .examination import beam_of
+
+        beam = beam_of(self.scan)
+        if isinstance(method, Reconstruction) and method.method == "fbp":
+            from .plain import PlainModel
+
+            return PlainModel(method, self.scan, beam), beam
+        from .model import load_model
+
+        model = load_model(method, self.scan, angles, targets, self.processes.local_rank)
+        was_given = bool(self.reading.source_distance or self.reading.detector_distance)
+        return model, beam if beam and model.takes_fan(was_given) else None
+
 
 @contextmanager
 def start_run(path: StrPath, options: dict[str, Any], log: Callable[[str], None] | None) -> Iterator[Run]:
     """Of several processes, only the first one reports and warns."""
     reading, running = Reading.among(options), Running.among(options)
     with join_process_group() as processes, warnings.catch_warnings():
-        say = log if log is not None and processes.rank == 0 else lambda text: None
+        say = Transcript(log if processes.rank == 0 else None)
+        warnings.showwarning = say.show_warning
         if processes.rank > 0:
             warnings.simplefilter("ignore")
         if processes.size == 1 and "ACCELERATE_USE_CPU" in os.environ and "MASTER_PORT" in os.environ:

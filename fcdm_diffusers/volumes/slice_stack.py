@@ -1,50 +1,63 @@
-"""The product of `reconstruct_scan`, in the forms that image viewers open."""
+"""The product of `reconstruct_scan`: the slices in the user's units and type, for one of the writers in `stacks`."""
 
 import json
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
-import tifffile
 
-from ..io import Scan, formats
-from ..io.frames import listed
-from ..io.hdf5.writing import PatientFile, reserve
-from ..io.record import FORMAT_VERSION, PROGRAM
+from ..io import Scan
+from ..io.record import ATTENUATION, FORMAT_VERSION, PROGRAM
 from ..io.scan import Slices
-from ..io.writing import FLOAT, open_arrays
+from ..io.writing import FLOAT
+from ..options.volumes import Storing
 from .job import Estimate, Findings, Staged, WriteBlock
-from .staging import check_target
+from .stacks.base import Stack, Writer
 
-_HDF5, _TIFF, _NUMPY = (".h5", ".hdf5", ".hdf"), (".tif", ".tiff"), (".npy",)
-_VALUES = "attenuation per column"
-_LARGEST_WHOLE_TIFF = 2**32 - 2**25
+_MICROMETRES_IN = {"mm": 1e3, "cm": 1e4}
+_CLIP_WORTH_TELLING = 0.1  # Of the window. Less is usually noise.
+
+
+class Cuts:
+    """Three cuts through the middle of a volume whose slices pass by: the middle slice, and one along y and x."""
+
+    def __init__(self, middle: int) -> None:
+        self._middle, self._lines = middle, dict[int, np.ndarray]()
+
+    def add(self, row: int, image: np.ndarray) -> None:
+        self._lines[row] = np.stack([image[len(image) // 2], image[:, len(image) // 2]])
+        if row == self._middle:
+            self._slice = image.copy()
+
+    def images(self, order: Sequence[int]) -> list[np.ndarray]:
+        """With the rows in this `order`. One that was not added repeats the nearest that was."""
+        added = np.array(list(self._lines))
+        return [self._slice, *np.stack([self._lines[added[np.abs(added - row).argmin()]] for row in order], 1)]
 
 
 @dataclass(frozen=True)
 class SliceStack:
-    """Float32 `(rows, columns, columns)`."""
+    """`(rows, size, size)`. Rows are staged as floats per voxel, so `storing` may change while a run is interrupted."""
 
     scan: Scan
     rows: range
     output: Path
+    writer: Writer
+    storing: Storing
     has_std: bool = False
     size: int | str | None = None
-    disk_share = 1.0
-    check_place = staticmethod(check_target)
+    cuts: Mapping[str, Cuts] | None = None  # by role; they are shown each slice as it is written, before any window
 
     def __post_init__(self) -> None:
-        if self.output.suffix.lower() not in (suffixes := _TIFF + _HDF5 + _NUMPY):
-            raise ValueError(f"The output's name chooses its format: end {self.output.name} in {listed(suffixes)}.")
-        instrument = self.scan.instrument
-        effects = {"mirrored": instrument.flipped_left_right, "stacked upside down": instrument.flipped_up_down}
-        if effect := " and ".join(effect for effect, flipped in effects.items() if flipped):
-            warnings.warn(f"The detector is flipped, which is not undone: the slices are {effect}.", stacklevel=1)
+        if self._length and not self.voxel_size:
+            raise ValueError(
+                f"--units {self.storing.units} needs the pixel size, and {self.scan.path} gives none. "
+                "Give --pixel-size in millimetres, with the two distances if the beam is not parallel."
+            )
 
     @property
     def row_shape(self) -> tuple[int, int]:
@@ -52,8 +65,28 @@ class SliceStack:
         return width, width
 
     @property
+    def angles(self) -> np.ndarray:
+        return np.empty(0)
+
+    @property
     def files(self) -> dict[str, Path]:
-        return formats.files_of(self.output)
+        return self.writer.files(self.output)
+
+    @property
+    def disk_share(self) -> float:
+        return self.writer.disk_share * float(np.mean([kind.itemsize / 4 for kind in self._dtypes.values()]))
+
+    @property
+    def order(self) -> range:
+        """The first slice is the top one."""
+        return self.rows[::-1] if self.scan.instrument.flipped_up_down else self.rows
+
+    def presented(self, slices: np.ndarray) -> np.ndarray:
+        """In the output's units. Mirrored columns are the views half a turn later, so they turn a slice by as much."""
+        return (slices[..., ::-1, ::-1] if self.scan.instrument.flipped_left_right else slices) * self._factor
+
+    def check_place(self, path: Path, inputs: list[Path], overwrite: bool) -> None:
+        self.writer.check_place(path, inputs, overwrite)
 
     def settled(self, findings: Findings) -> "SliceStack":
         from ..physics.field import slice_width
@@ -61,14 +94,6 @@ class SliceStack:
 
         axis = axis_of(findings)
         return replace(self, size=slice_width(self.size, axis.centers(self.scan.rows), self.scan.columns, axis.beam))
-
-    @property
-    def roles(self) -> list[str]:
-        return ["data", "std"] if self.has_std else ["data"]
-
-    @property
-    def angles(self) -> np.ndarray:
-        return np.empty(0)
 
     @property
     def voxel_size(self) -> tuple[float, float, float] | None:
@@ -82,55 +107,51 @@ class SliceStack:
         depth, width = (float(f"{1e6 * size:.9g}") for size in (width * aspect, width))
         return depth, width, width
 
+    @property
+    def _length(self) -> str | None:
+        return length if (length := self.storing.units.removeprefix("per-")) in _MICROMETRES_IN else None
+
+    @property
+    def _factor(self) -> np.float32:
+        """From attenuation per voxel to the output's units."""
+        return np.float32(_MICROMETRES_IN[self._length] / self.voxel_size[2] if self._length and self.voxel_size else 1)
+
+    @property
+    def _dtypes(self) -> dict[str, np.dtype]:
+        return {"data": np.dtype(self.storing.dtype).newbyteorder("<")} | ({"std": FLOAT} if self.has_std else {})
+
     @staticmethod
     def finish(measured: Slices, estimate: Estimate) -> dict[str, np.ndarray]:
         parts = zip(("data", "std"), estimate, strict=True)
-        return {role: np.asarray(part, np.float32) for role, part in parts if part is not None}
+        arrays = {role: np.asarray(part, np.float32) for role, part in parts if part is not None}
+        return arrays | {"range": np.array([arrays["data"].min(), arrays["data"].max()])}
 
     @contextmanager
     def create(self, drafts: Mapping[str, Path], details: dict[str, Any], staged: Staged) -> Iterator[WriteBlock]:
-        shape, suffix = (len(self.rows), *self.row_shape), self.output.suffix.lower()
+        ranges = np.array([staged(row, "range") for row in self.rows]) * self._factor
+        low, high, dtypes, length = float(ranges.min()), float(ranges.max()), self._dtypes, self._length
+        window = None if dtypes["data"] == FLOAT else self.storing.window or (low, high if high > low else low + 1)
+        values = f"{ATTENUATION} {length or 'column'}"
+        details |= {"values": values, "dtype": self.storing.dtype, "window": window, "range": (low, high)}
         details["voxel_size_um"] = self.voxel_size
-        head = {"program": PROGRAM, "format_version": FORMAT_VERSION, "values": _VALUES, "shape": shape}
-        record = json.dumps(head | details)
-        if suffix in _HDF5:
-            places = self._lay_out_hdf5(drafts["data"], shape, record)
-        else:
-            lay_out = self._lay_out_tiff if suffix in _TIFF else _lay_out_npy
-            places = {role: (drafts[role], lay_out(drafts[role], shape)) for role in self.roles}
-            drafts["record"].write_text(record + "\n")
-        with open_arrays(places, shape) as arrays:
-            yield lambda role, first, block: arrays[role].write(first, 0, block)
+        if window and max(window[0] - low, high - window[1]) > _CLIP_WORTH_TELLING * (window[1] - window[0]):
+            warning = f"--window {window[0]:g} {window[1]:g} clips the slices, which run from {low:.3g} to {high:.3g}."
+            details["warnings"] = [*details["warnings"], warning]
+            warnings.warn(warning, stacklevel=1)
+        head = {"program": PROGRAM, "format_version": FORMAT_VERSION, "shape": (len(self.rows), *self.row_shape)}
+        unit, record = length and f"1/{length}", json.dumps(head | details)
+        top = self.rows.start if self.order.step > 0 else self.scan.rows - self.rows.stop
+        numbers = range(top, top + len(self.rows))
+        stack = Stack(numbers, self.row_shape[0], dtypes, values, unit, window, self.voxel_size, record)
 
-    def _lay_out_hdf5(self, path: Path, shape: tuple[int, ...], record: str) -> dict[str, tuple[Path, int]]:
-        with PatientFile(path, "w+") as raw, h5py.File(raw, "w") as file:
-            file["implements"] = "exchange:process"
-            exchange = file.create_group("exchange")
-            places = {role: (path, reserve(exchange, role, shape, _VALUES)) for role in self.roles}
-            for dataset in exchange.values():
-                dataset.attrs["axes"] = "z:y:x"
-                if self.voxel_size:
-                    dataset.attrs["element_size_um"] = self.voxel_size  # the name that Fiji's HDF5 plugin reads
-            file["process/fcdm/format_version"], file["process/fcdm/record"] = FORMAT_VERSION, record
-        if raw.failure:
-            raise raw.failure
-        return places
+        def convert(role: str, first: int, block: np.ndarray) -> None:
+            block = self.presented(block)
+            if self.cuts:
+                for row, image in zip(self.order[first:], block, strict=False):
+                    self.cuts[role].add(row, image)
+            if scaling := stack.scaling(role):
+                block = np.rint((block - scaling[0]) / scaling[1]).clip(0, np.iinfo(dtypes[role]).max)
+            write(role, first, block.astype(dtypes[role], copy=False))
 
-    def _lay_out_tiff(self, path: Path, shape: tuple[int, ...]) -> int:
-        """An ImageJ stack. ImageJ reads no BigTIFF; beyond 4 GB its own files have one directory for all slices."""
-        scale: dict[str, Any] = {"metadata": {"axes": "ZYX"}}
-        if self.voxel_size:
-            depth, height, width = self.voxel_size
-            scale["metadata"] |= {"unit": "um", "spacing": depth}
-            scale["resolution"] = 1 / width, 1 / height
-        large = int(np.prod(shape)) * FLOAT.itemsize + 256 * shape[0] > _LARGEST_WHOLE_TIFF
-        with tifffile.TiffWriter(path, imagej=True, byteorder="<") as file:
-            place = file.write(shape=shape, dtype=FLOAT, truncate=large, returnoffset=True, **scale)
-        assert place is not None
-        return place[0]
-
-
-def _lay_out_npy(path: Path, shape: tuple[int, ...]) -> int:
-    with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": FLOAT.str, "fortran_order": False, "shape": shape})
-        return file.tell()
+        with self.writer.create(drafts, stack) as write:
+            yield convert

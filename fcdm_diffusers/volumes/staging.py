@@ -85,14 +85,14 @@ class Staging:
 
     def save_findings(self, findings: object) -> None:
         self.folder.mkdir(exist_ok=True)
-        with _whole_or_absent(self.folder / "findings.json") as file:
+        with whole_or_absent(self.folder / "findings.json") as file:
             file.write(json.dumps(findings).encode())
 
     def holds(self, row: int) -> bool:
         return zipfile.is_zipfile(self._file(row))
 
     def save(self, row: int, arrays: dict[str, Any]) -> None:
-        with _whole_or_absent(self._file(row)) as file:
+        with whole_or_absent(self._file(row)) as file:
             np.savez(file, **arrays)
 
     def load(self, row: int, key: str) -> np.ndarray:
@@ -132,8 +132,8 @@ class Staging:
 
 
 @contextmanager
-def _whole_or_absent(path: Path) -> Iterator[IO[bytes]]:
-    draft = path.with_suffix(".draft")
+def whole_or_absent(path: Path) -> Iterator[IO[bytes]]:
+    draft = path.with_name(f"{path.name}.draft")
     try:
         with draft.open("wb") as file:
             yield file

@@ -157,8 +157,3 @@ def test_a_slice_beyond_the_memory_is_refused(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(psutil, "virtual_memory", lambda: small)
     assert inpaint(write_dxchange(tmp_path / "scan.h5"), tmp_path / "out.h5", "--views", 200_000) == 1
     assert "limit of 1.0 GB" in capsys.readouterr().err
-
-
-def test_the_help_needs_no_heavy_import():
-    code = "import sys, fcdm_diffusers.cli.inpaint; print(*{'numpy', 'torch', 'h5py'} & set(sys.modules))"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "\n"

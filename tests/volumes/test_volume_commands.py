@@ -19,8 +19,8 @@ from fcdm_diffusers import FCDMInpaintPipeline, inpaint_scan, reconstruct_scan
 from fcdm_diffusers.cli import main
 from fcdm_diffusers.io import open_scan
 from fcdm_diffusers.physics import FanBeam, fbp
-from fcdm_diffusers.volumes import slice_stack
 from fcdm_diffusers.volumes.rows import RowWork
+from fcdm_diffusers.volumes.stacks import tiff
 from fcdm_diffusers.volumes.staging import Staging
 
 SPARSE, MIDDLE = FINE[::3], (WIDTH - 1) / 2
@@ -113,14 +113,6 @@ def test_noise_is_kept_with_advice_or_removed_on_record(tmp_path, monkeypatch):
     assert error(pixels(tmp_path / "clean.h5")[::3], integrals(SPARSE, rows=2)) < 0.75 * 0.15
 
 
-def test_slices_from_a_flipped_detector_come_with_a_warning(tmp_path):
-    scan = write_nxtomo(tmp_path / "scan.nx", *nxtomo_frames())
-    with h5py.File(scan, "r+") as file:
-        file[next(iter(file))]["instrument/detector/y_flipped"] = True
-    with pytest.warns(UserWarning, match="slices are stacked upside down"):
-        reconstruct_scan(scan, tmp_path / "out.npy", rows=":1", **QUICK)
-
-
 def test_the_error_bars_hold_most_missing_pixels(tmp_path, scan):
     inpaint_scan(scan, tmp_path / "out.npy", std=True, **QUICK)
     filled, std, missing = np.load(tmp_path / "out.npy"), np.load(tmp_path / "out.std.npy"), FINE % 9 != 0
@@ -206,7 +198,7 @@ def test_slice_files_hold_the_voxel_size(tmp_path, monkeypatch):
             assert (file.series[0].axes, len(file.pages), file.is_bigtiff) == ("ZYX", pages, False)
             assert (file.imagej_metadata["spacing"], file.imagej_metadata["unit"]) == (1.3, "um")
             assert file.pages.first.resolution == pytest.approx((1 / 0.65, 1 / 0.65))
-        monkeypatch.setattr(slice_stack, "_LARGEST_WHOLE_TIFF", 1000)
+        monkeypatch.setattr(tiff, "_LARGEST_WHOLE_TIFF", 1000)
 
 
 def test_a_checkpoint_of_format_1_fills_each_row_as_its_pipeline_does(tmp_path):

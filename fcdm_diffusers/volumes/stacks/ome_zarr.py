@@ -1,0 +1,95 @@
+"""Slices as an OME-Zarr pyramid, in version 0.4 of the format, which the most viewers read."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...io.series.files import library
+from ..job import WriteBlock
+from .base import Stack, Writer
+
+_SMALLEST_LEVEL, _CHUNK_WIDTH, _DEEPEST_CHUNK = 128, 128, 64
+_MOST_HELD_VOXELS = 2**25  # Slices wait until they fill a layer of chunks, so that each chunk is written once.
+
+_zarr = partial(library, "zarr", "OME-Zarr")
+
+
+class _Level:
+    """Takes its slices in order, and hands the means of 2 × 2 × 2 voxels on to the next level."""
+
+    def __init__(self, group: Any, number: int, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        depth = min(max(_MOST_HELD_VOXELS // shape[1] ** 2 // 2 * 2, 2), _DEEPEST_CHUNK, shape[0])
+        side = min(shape[1], _CHUNK_WIDTH * (2 if depth < 32 else 1))
+        self._array = group.create_array(
+            str(number),
+            shape=shape,
+            dtype=dtype,
+            chunks=(depth, side, side),
+            fill_value=0,
+            compressors={"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1},
+            chunk_key_encoding={"name": "v2", "separator": "/"},
+        )
+        self._held, self._taken = np.empty((depth, *shape[1:]), dtype), 0
+        is_last = number > 0 and max(shape) <= _SMALLEST_LEVEL
+        self._next = None if is_last else _Level(group, number + 1, tuple(-(-side // 2) for side in shape), dtype)
+        self.count: int = 1 + (self._next.count if self._next else 0)
+
+    def add(self, image: np.ndarray) -> None:
+        self._held[place := self._taken % len(self._held)] = image
+        self._taken += 1
+        at_end = self._taken == self._array.shape[0]
+        if self._next and (place % 2 or at_end):
+            self._next.add(_halved(self._held[place // 2 * 2 : place + 1]))
+        if place + 1 == len(self._held) or at_end:
+            self._array[self._taken - place - 1 : self._taken] = self._held[: place + 1]
+
+
+def _halved(slices: np.ndarray) -> np.ndarray:
+    """One or two slices as one of half the width. An odd last row or column stands for itself."""
+    image = np.pad(slices.mean(0, dtype=np.float32), (0, slices.shape[1] % 2), "edge")
+    image = (image[::2, ::2] + image[1::2, ::2] + image[::2, 1::2] + image[1::2, 1::2]) / 4
+    return image if slices.dtype.kind == "f" else np.rint(image)
+
+
+def _multiscales(stack: Stack, role: str, levels: int) -> list[dict[str, Any]]:
+    voxel, unit = np.array(stack.voxel_size or (1.0, 1.0, 1.0)), {"unit": "micrometer"} if stack.voxel_size else {}
+
+    def placed(factor: int) -> list[dict[str, Any]]:
+        first_middle = (np.array([stack.rows.start, 0, 0]) + (factor - 1) / 2) * voxel
+        return [
+            {"type": "scale", "scale": (voxel * factor).tolist()},
+            {"type": "translation", "translation": first_middle.tolist()},
+        ]
+
+    datasets = [{"path": str(level), "coordinateTransformations": placed(2**level)} for level in range(levels)]
+    axes = [{"name": name, "type": "space"} | unit for name in "zyx"]
+    name = stack.values if role == "data" else f"expected error of the {stack.values}"
+    return [{"version": "0.4", "name": name, "type": "mean", "axes": axes, "datasets": datasets}]
+
+
+@contextmanager
+def _create(paths: Mapping[str, Path], stack: Stack) -> Iterator[WriteBlock]:
+    def write(role: str, first: int, block: np.ndarray) -> None:
+        for image in block:
+            pyramids[role].add(image)
+
+    pyramids = {}
+    for role, dtype in stack.dtypes.items():
+        group = _zarr().create_group(paths[role], zarr_format=2)
+        pyramids[role] = _Level(group, 0, stack.shape, dtype)
+        group.attrs.update(multiscales=_multiscales(stack, role, pyramids[role].count), fcdm=json.loads(stack.record))
+    yield write
+
+
+def _files(output: Path) -> dict[str, Path]:
+    std = re.sub(r"(\.ome)?\.zarr$", r".std\g<0>", output.name, count=1, flags=re.I)
+    return {"std": output.with_name(std if std != output.name else f"{std}.std"), "data": output}
+
+
+WRITER = Writer(_create, _files, re.compile(r"\d+|\.zgroup|\.zattrs").fullmatch, disk_share=8 / 7, prepare=_zarr)

@@ -1,0 +1,65 @@
+"""The whole field of a scan whose axis lies near an edge, and the plain FBP and FDK."""
+
+import numpy as np
+import pytest
+import torch
+from balls import ball_volume, cone_of, cone_views
+from discs import decibels, disc_image, disc_sinogram, half_turn
+from fan_discs import fan_of, fan_sinogram, scan_arc
+from io_scans import write_without_flats
+
+from fcdm_diffusers import reconstruct_scan
+from fcdm_diffusers.physics import fbp
+from fcdm_diffusers.physics.axis import AxisFit
+from fcdm_diffusers.physics.field import cut_off_warning, slice_width
+from fcdm_diffusers.volumes import plain
+
+TURN, COLUMNS = scan_arc(90, 360), 48
+
+
+@pytest.mark.filterwarnings("error:.*cut off")
+@pytest.mark.parametrize(("method", "least"), [("fbp", 27), ("fcdm", 32)])
+@pytest.mark.parametrize(("beam", "center"), [(None, 7.5), (fan_of(15, COLUMNS), 39.5)], ids=["parallel", "fan"])
+def test_the_full_size_shows_an_object_wider_than_the_detector(tmp_path, beam, center, method, least):
+    views = fan_sinogram(TURN, COLUMNS, center, beam, 2) if beam else disc_sinogram(TURN, COLUMNS, center, 2)
+    scan = write_without_flats(tmp_path / "scan.h5", views[:, None], np.rad2deg(TURN))
+    options = {"center": center, "method": method, "values": "line-integrals"}
+    options |= {name: getattr(beam, name) for name in ("source_distance", "detector_distance", "pixel_size") if beam}
+    reconstruct_scan(scan, tmp_path / "full.npy", size="full", **options)
+    (full,) = np.load(tmp_path / "full.npy")
+    margin = (96 - len(full)) // 2
+    assert len(full) in (78, 80) and decibels(full, disc_image(96)[margin:-margin, margin:-margin] / 96) > least
+    with pytest.warns(UserWarning, match=f"cut off.*--size full.* {len(full)} voxels"):
+        reconstruct_scan(scan, tmp_path / "cut.npy", **options)
+    margin = (len(full) - COLUMNS) // 2
+    assert decibels(np.load(tmp_path / "cut.npy")[0], full[margin:-margin, margin:-margin]) > 45
+
+
+@pytest.mark.parametrize(
+    ("center", "zoom", "size", "warned"),
+    [(31.5, 1, None, False), (31.5, 2, None, False), (26, 1, None, False), (31.5, 1, 32, True), (8, 2, "full", False)],
+    ids=["in view", "wider than any ray", "in view off the middle", "a small size", "the full size"],
+)
+def test_only_what_a_size_would_show_counts_as_cut_off(center, zoom, size, warned):
+    views = disc_sinogram(half_turn(40), 64, center, zoom, noise=0.03)[None]
+    assert bool(cut_off_warning(views, np.array([center]), range(1), size, None)) == warned
+
+
+def test_the_pipeline_takes_a_size(pipe):
+    views = disc_sinogram(half_turn(24), COLUMNS)
+    whole, part = (pipe.reconstruct(views, center=23.5, rounds=1, size=size).images for size in (None, 20))
+    assert decibels(part, whole[14:34, 14:34]) > 50 and slice_width("full", 23.7, COLUMNS, None) == COLUMNS
+    with pytest.raises(ValueError, match="size must be"):
+        pipe.reconstruct(views, center=23.5, size=0)
+
+
+@pytest.mark.parametrize("rows", [range(32), range(3, 30, 4)])
+def test_fdk_by_slabs_is_that_of_the_whole_volume(monkeypatch, rows):
+    monkeypatch.setattr(plain, "_DEEPEST_SLAB", 5)
+    beam, read = cone_of(30, 32), []
+    views = cone_views(TURN, 32, 32, beam)
+    maker = plain.PlainFBP(TURN, (32, 32), AxisFit(15.5, 0.0, beam, ()), None)
+    slices = np.stack(list(maker.slices(lambda row: read.append(row) or views[row], rows)))
+    whole = fbp(torch.tensor(views), TURN, 15.5, beam).numpy()[rows] * (slices != 0)
+    assert decibels(slices, whole) > 70 and read == sorted(set(read))
+    assert decibels(slices, ball_volume(np.array(rows) - 15.5, 32)) > 27
