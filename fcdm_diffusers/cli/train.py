@@ -54,10 +54,12 @@ def main(stage: int | str, presets: Path, argv: Sequence[str] | None = None) -> 
     if args.start_from and stage != 1 and args.output is None:
         parser.error("--from needs --output, a new folder for the fine-tuned pipeline")
 
+    from ..io.machine import reuse_freed_memory
     from ..training.jobs import Job
     from ..training.runs import run_prior, run_stage1, run_stage2
     from ..training.settings import load_settings
 
+    reuse_freed_memory()
     output = args.output or Path("runs", preset.stem)
     same = (
         "seed",

@@ -70,18 +70,18 @@ class Objects:
         """`(rows, size, size)`. A detector column is `column` pixels wide, and the detector sees `seen` pixels."""
         # Rows are mostly as tall as columns are wide, but may be binned or skipped, or the object may be a prism.
         pitch = column * rng.choice([1, log_uniform(rng, 0.1, 1), log_uniform(rng, 1, 6)], p=[0.8, 0.12, 0.08])
-        volume = self._draw_one(rng, Slab(size, tuple(pitch * (np.arange(rows) - rows // 2))), column, seen)
+        volume = self.draw_one(rng, Slab(size, tuple(pitch * (np.arange(rows) - rows // 2))), column, seen)
         if rows > 1 and rng.random() < 0.1:  # The object ends, another begins, or the rows are unrelated.
             kind, edge = rng.integers(3), rng.integers(1, rows)
             if kind == 0:
                 volume[edge:] *= rng.choice([0.0, 0.1])
             elif kind == 1:
-                volume[edge:] = self._draw_one(rng, Slab(size, tuple(pitch * np.arange(rows - edge))), column, seen)
+                volume[edge:] = self.draw_one(rng, Slab(size, tuple(pitch * np.arange(rows - edge))), column, seen)
             else:
-                volume = np.concatenate([self._draw_one(rng, Slab(size), column, seen) for _ in range(rows)])
+                volume = np.concatenate([self.draw_one(rng, Slab(size), column, seen) for _ in range(rows)])
         return volume if volume[rows // 2].any() else self.draw(rng, rows, size, column, seen)
 
-    def _draw_one(self, rng: Generator, slab: Slab, column: float, seen: float) -> np.ndarray:
+    def draw_one(self, rng: Generator, slab: Slab, column: float, seen: float) -> np.ndarray:
         single = len(slab.heights) == 1 and len(self.slices) > 0
         if (single or len(self.volumes)) and rng.random() < self.real_share:
             if single and (not len(self.volumes) or rng.random() < 0.7):

@@ -1,9 +1,11 @@
 """Training examples for a round of the slice prior: what it is told after the rounds before, and the true change."""
 
+import json
 import shutil
-from dataclasses import astuple, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,16 +13,18 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..models.prior import SlicePriorModel
-from ..physics import FanBeam
+from ..physics import ConeBeam, FanBeam
 from ..physics.geometry import radii
-from ..physics.solver import Estimate, SliceSolver
-from ..pipelines.rounds import OWN_PLANES, Evidence, gather_evidence, run_round
-from ..pipelines.slices import Row, with_neighbours
+from ..pipelines.evidence import Neighbour, Plane, SliceState, gather_evidence
+from ..pipelines.rounds import run_round
 from .cache import Tensors, digest, folder_for, kept
+from .problems import ConeProblem, Problem, Slices, problem_of
 from .scans import Scans, as_volume
 from .sparse import remove_views
 
 _WINDOW = 448  # Of a larger slice, only a random square of this size is kept.
+_MOST_SLICES = 14  # Of a taller volume, so many are kept.
+_BARELY_SEEN = 0.6  # The share of a voxel's rays that miss a cone's detector, from which on it counts as unseen.
 _MOST_MAPPED = 4096  # Files that stay mapped, since opening one takes longer than cutting a crop from it.
 _UNSEEN_WEIGHT = 0.2  # Of the error where not every view reaches: the truth there is only a guess that fits the views.
 
@@ -30,7 +34,7 @@ class PriorExample:
     """All values are in units of the evidence's scale."""
 
     planes: Tensor
-    """`(height, width, PLANES)`."""
+    """`(height, width, planes)`."""
     constants: Tensor
     residual: Tensor
     """What the slice lacks, `(height, width)`."""
@@ -50,62 +54,61 @@ class PriorExamples:
         self.scans, self.ratios, self.prior, self.done = scans, ratios, prior, done
         causes = [(scans, ratios, digest(prior.rounds[:count])) for count in range(done + 1)]
         self._slices = [folder_for(cache, "slices", *cause) for cause in causes]
-        self.folder = folder_for(cache, "evidence", *causes[-1])
+        self.folder = folder_for(cache, "evidence", prior.config.format_version, *causes[-1])
         self._mapped: dict[int, Tensors] = {}
 
     def _start(self, number: int) -> Tensors:
-        """The measured views and their geometry, and each row's slice after the TV pass and in truth."""
+        """The measured views and their geometry, and each slice after the TV pass and in truth."""
         sparse = remove_views(as_volume(self.scans[number % len(self.scans)]), self.ratios, number)
-        volume, solver, measured = sparse.volume, sparse.solver(), sparse.measured()
-        dense, angles = volume.flawless or (volume.sinograms, volume.angles)
-        beam = astuple(replace(volume.beam, sense=volume.beam.sense or 1)) if volume.beam else ()
-        parts = {"views": measured, "angles": torch.from_numpy(solver.angles)}
-        parts["geometry"] = torch.tensor([volume.center, solver.pixel, *beam], dtype=torch.float64)
-        for row, estimate in enumerate(solver.start([solver.blank(views, volume.center) for views in measured])):
-            if not estimate.found.contrast:
-                raise ValueError(f"A slice of training scan {number % len(self.scans)} is blank.")
-            # The truth is the slice that the full scan gives. Where that says nothing, it stays the TV pass's.
-            frame = solver.frame(len(estimate.image), volume.center, measured.device, angles)
-            full, truth = estimate.found.normalise(torch.as_tensor(dense[row], dtype=torch.float32)), estimate.image
-            for _ in range(2):
-                truth = truth + frame.invert(full - frame.project(truth))
-            parts |= {f"image{row}": estimate.image, f"step{row}": estimate.step, f"truth{row}": truth}
-        return parts
+        volume = sparse.volume
+        parts = {"views": sparse.measured(), "angles": torch.from_numpy(sparse.angles[~sparse.missing])}
+        geometry = json.dumps([volume.center, volume.beam and asdict(volume.beam), sparse.pixel])
+        parts["geometry"] = torch.tensor(list(geometry.encode()), dtype=torch.uint8)
+        problem = _problem(parts)
+        if not all(problem.units):
+            raise ValueError(f"A slice of training scan {number % len(self.scans)} is blank.")
+        images, steps = problem.start()
+        return parts | _named(image=images, step=steps, truth=problem.truth(sparse.reference(), images))
 
-    def _evidence(self, number: int, done: int, blanks: list[Estimate]) -> tuple[list[Estimate], list[Evidence]]:
-        slices = kept(self._slices[done], number, partial(self._advance, number, done - 1, blanks))
-        estimates = [replace(one, image=slices[f"image{n}"], step=slices[f"step{n}"]) for n, one in enumerate(blanks)]
-        rows = (Row(n, one.views, one.views, 0.0, 1.0, one.frame.center, one) for n, one in enumerate(estimates))
-        around = with_neighbours(rows, range(len(estimates)))
-        return estimates, [gather_evidence(one, others) for one, (_, others) in zip(estimates, around, strict=True)]
+    def _states(self, number: int, done: int, problem: Problem) -> list[tuple[SliceState, list[Neighbour]]]:
+        slices = kept(self._slices[done], number, partial(self._advance, number, done - 1, problem))
+        images, steps = ([slices[f"{name}{n}"] for n in range(len(problem.indices))] for name in ("image", "step"))
+        return problem.with_neighbours(images, steps)
 
     @torch.no_grad()
-    def _advance(self, number: int, index: int, blanks: list[Estimate]) -> Tensors:
-        parts: Tensors = {}
-        for row, (estimate, evidence) in enumerate(zip(*self._evidence(number, index, blanks), strict=True)):
-            after = estimate.advanced(run_round(self.prior, index, [evidence])[0][0])
-            parts |= {f"image{row}": after.image, f"step{row}": after.step}
-        return parts
+    def _advance(self, number: int, index: int, problem: Problem) -> Tensors:
+        images, steps = [], []
+        for state, neighbours in self._states(number, index, problem):
+            evidence = gather_evidence(state, neighbours, self.prior.config.format_version)
+            steps.append(run_round(self.prior, index, [evidence])[0][0] * state.grid.disc)
+            images.append(state.image + steps[-1])
+        return _named(image=images, step=steps)
 
     def _compute(self, number: int) -> Tensors:
         start = kept(self._slices[0], number, partial(self._start, number))
-        center, pixel, *lengths = start["geometry"].tolist()
-        beam = FanBeam(lengths[0], lengths[1], lengths[2], round(lengths[3])) if lengths else None
-        solver = SliceSolver(start["angles"].numpy(), start["views"].shape[-1], beam, pixel=pixel)
-        parts: Tensors = {}
-        rng = np.random.default_rng([2, number])
-        rows = self._evidence(number, self.done, [solver.blank(views, center) for views in start["views"]])
-        for row, (estimate, evidence) in enumerate(zip(*rows, strict=True)):
-            truth, size = start[f"truth{row}"], len(estimate.image)
-            seen = torch.from_numpy(radii(size) * pixel < max(center, solver.columns - 1 - center))
-            weight = torch.where(seen, 1.0, _UNSEEN_WEIGHT) * estimate.frame.grid.disc
-            residual = (truth - estimate.image) / evidence.scale
+        problem, rng = _problem(start), np.random.default_rng([2, number])
+        states, (center, _, pixel) = self._states(number, self.done, problem), _geometry(start)
+        reach, is_cone = max(center, start["views"].shape[-1] - 1 - center), isinstance(problem, ConeProblem)
+        chosen = np.arange(len(states))
+        if len(states) > _MOST_SLICES:  # Most of those beyond a cone's rows are left out.
+            chances = np.array([float(1.1 - state.unseen.max() / 2 - state.unseen.mean() / 2) for state, _ in states])
+            chosen = np.sort(rng.choice(chosen, _MOST_SLICES, replace=False, p=chances**2 / (chances**2).sum()))
+        pixels, numbers = [], []
+        for n in chosen:
+            (state, neighbours), truth = states[n], start[f"truth{n}"]
+            evidence, size = gather_evidence(state, neighbours, self.prior.config.format_version), len(truth)
+            inside = torch.from_numpy(radii(size) * pixel < reach)
+            seen = inside & (state.unseen < _BARELY_SEEN) if is_cone else inside
+            weight = torch.where(seen, 1.0, _UNSEEN_WEIGHT) * state.grid.disc
+            residual = (truth - state.image) / evidence.scale
             top, left = rng.integers(max(size - _WINDOW, 0) + 1, size=2)
-            pixels = torch.cat([evidence.planes, residual[None].clamp(-6e4, 6e4), weight[None]])
-            parts[f"pixels{row}"] = pixels[:, top : top + _WINDOW, left : left + _WINDOW].permute(1, 2, 0).half()
-            energy, peak = (weight * residual**2).sum() / weight.sum(), truth[seen].max() - truth[seen].min()
-            parts[f"numbers{row}"] = torch.cat([evidence.constants, torch.stack([energy, peak / evidence.scale])])
-        return parts
+            planes = torch.cat([evidence.planes, residual[None].clamp(-6e4, 6e4), weight[None]])
+            pixels.append(planes[:, top : top + _WINDOW, left : left + _WINDOW].half().permute(1, 2, 0))
+            energy, peak = (weight * residual**2).sum() / weight.sum(), truth[inside].max() - truth[inside].min()
+            numbers.append(torch.cat([evidence.constants, torch.stack([energy, peak / evidence.scale])]))
+            if is_cone:  # In a slice of air next to no error is left, which would then weigh far too much.
+                numbers[-1][-2].clamp_(min=1)
+        return _named(pixels=pixels, numbers=numbers)
 
     def prepare(self, number: int) -> Tensors:
         return kept(self.folder, number, partial(self._compute, number))
@@ -140,9 +143,23 @@ class PriorExamples:
         crop = np.zeros((*shape, part.shape[2]), part.dtype)
         crop[: part.shape[0], : part.shape[1]] = part
         if rng.random() < 0.5:  # Each neighbour's two planes of float16 move as one word.
-            others = crop.view(np.uint32)[..., OWN_PLANES // 2 : -1]
+            others = crop.view(np.uint32)[..., Plane.NEIGHBOURS // 2 : Plane.RESONANCE // 2]
             others[:] = others[..., ::-1].copy()
         return _example(torch.from_numpy(crop), numbers)
+
+
+def _named(**stacks: Slices) -> Tensors:
+    return {f"{name}{n}": one.clone() for name, stack in stacks.items() for n, one in enumerate(stack)}
+
+
+def _geometry(start: Tensors) -> Any:
+    return json.loads(start["geometry"].numpy().tobytes())
+
+
+def _problem(start: Tensors) -> Problem:
+    center, lengths, pixel = _geometry(start)
+    beam = lengths and (ConeBeam if "source_row" in lengths else FanBeam)(**lengths)
+    return problem_of(start["views"], start["angles"].numpy(), center, beam, pixel)
 
 
 def _example(pixels: Tensor, numbers: Tensor) -> PriorExample:

@@ -34,6 +34,8 @@ class FullVolume:
     """Dense views without noise, stripes or drift, and their angles, where known. They define the true slices."""
     gaps: np.ndarray | None = None
     """`(rows, views, columns)`, true at the pixels that are to count as not measured. There may be one view for all."""
+    slices: tuple[np.ndarray, range] | None = None
+    """The true slices of a simulated cone beam, and their indices."""
 
     def middle(self) -> FullScan:
         row = len(self.sinograms) // 2

@@ -10,6 +10,7 @@ import torch
 from ..physics import FanBeam, NufftProjector, Projector
 from ..physics.geometry import even_angles, middle
 from ..physics.operators import make_projector
+from .cones import simulate_cone
 from .defects import Optics, count_few_photons, detector_gaps, measure, opaque_inclusions, smooth_noise
 from .fields import Generator, Slab, field, log_uniform
 from .objects import Objects
@@ -122,7 +123,8 @@ class SimulatedScans:
     """`count` simulated scans, each made when it is asked for, the same every time.
 
     Widths are drawn from `columns`, and one scan in sixteen is up to twice as wide as that. With `rows` above one,
-    `single_share` of the scans still have one row, and the others 0.6 times the width.
+    `single_share` of the scans still have one row, and the others 0.6 times the width. Cone beams have 0.45 times,
+    and as many rows as they need.
     """
 
     count: int
@@ -134,6 +136,7 @@ class SimulatedScans:
     fan_share: float = 0.0
     gap_share: float = 0.0
     single_share: float = 0.27
+    cone_share: float = 0.0
 
     def __len__(self) -> int:
         return self.count
@@ -144,6 +147,8 @@ class SimulatedScans:
     def __getitem__(self, index: int) -> FullVolume:
         rng = np.random.default_rng([*self.seed, range(self.count)[index]])
         low, high = self.columns
+        if self.cone_share and rng.random() < self.cone_share:
+            return simulate_cone(rng, round(0.45 * log_uniform(rng, low, high)), self.objects)
         if low < high and rng.random() < 1 / 16:
             low, high = high, 2 * high
         rows = self.rows if rng.random() < 1 - self.single_share else 1

@@ -1,6 +1,6 @@
 """A full scan with views and pixels removed, as a training example starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from .masks import draw_mask
 from .scans import FullVolume
 
 _COARSE_SHARE, _FEWEST_PIXELS = 0.15, 96
+_INDEPENDENT_SHARE = 0.65
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,16 @@ class SparseVolume:
         views, gaps = self.volume.sinograms, self.volume.gaps
         views = views if gaps is None else np.where(gaps, np.nan, views)
         return torch.as_tensor(views[:, self.order[~self.missing]], dtype=torch.float32)
+
+    def reference(self) -> FullVolume:
+        """The scan that gives the true slices. Of a recorded one it is the removed views, if they are the most.
+
+        Their noise is then not that of the measured ones, which a network would otherwise learn to keep.
+        """
+        volume, removed = self.volume, self.order[self.missing]
+        if volume.expected is not None or self.missing.mean() < _INDEPENDENT_SHARE:
+            return volume
+        return replace(volume, flawless=(volume.sinograms[:, removed], volume.angles[removed]))
 
     def solver(self) -> SliceSolver:
         columns = self.volume.sinograms.shape[-1]

@@ -9,7 +9,8 @@ from torch import Tensor
 from ..models.prior import NEIGHBOURS, SlicePriorModel
 from ..physics.cone.solver import ConeSolver, Misfit, Volume
 from ..physics.cone.stacks import Stack, grown, overlap
-from .rounds import OFFSETS, gather_evidence, run_round
+from .evidence import OFFSETS, gather_evidence
+from .rounds import run_round
 from .slices import in_batches
 
 
@@ -19,7 +20,12 @@ def _round(prior: SlicePriorModel, index: int, misfit: Misfit, batch_size: int, 
     for batch in in_batches(part, batch_size):
         around = [[(states[at + by], 1.0) if at + by in states else None for by in OFFSETS] for at in batch]
         answers += run_round(
-            prior, index, [gather_evidence(states[at], others) for at, others in zip(batch, around, strict=True)]
+            prior,
+            index,
+            [
+                gather_evidence(states[at], others, prior.config.format_version)
+                for at, others in zip(batch, around, strict=True)
+            ],
         )
     steps, errors = (torch.stack(values).mul_(misfit.solver.grid.plane.disc) for values in zip(*answers, strict=True))
     return [misfit.volume.image.read(part) + steps, steps, errors]

@@ -70,7 +70,7 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         physics_fill: whether the networks were trained on top of the physics fill. The paper's form is without.
             By default, as `unet` was built.
         default_steps: the denoising steps of a call that names none.
-        format_version: the version of the checkpoint's format: 2 with a `prior`, and 1 without.
+        format_version: the version of the checkpoint's format: that of `prior`, and 1 without one.
         prior: the learned rounds that make the slice of the physics fill. Without it, total variation does.
     """
 
@@ -100,7 +100,7 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         self.register_to_config(
             physics_fill=unet.config.condition_planes != LITERAL_PLANES if physics_fill is None else physics_fill,
             default_steps=default_steps,
-            format_version=1 if prior is None else checkpoints.FORMAT_VERSION,
+            format_version=1 if prior is None else prior.config.format_version,
         )
         for network in (vae, unet, prior):
             if network is not None:

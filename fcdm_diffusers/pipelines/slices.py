@@ -15,8 +15,9 @@ from torch import Tensor
 
 from ..models.prior import NEIGHBOURS, SlicePriorModel
 from ..physics.solver import Estimate, SliceSolver
+from .evidence import OFFSETS, Neighbour, gather_evidence
 from .inputs import ViewPlan
-from .rounds import OFFSETS, Neighbour, gather_evidence, run_round
+from .rounds import run_round
 
 _T = TypeVar("_T")
 
@@ -99,6 +100,7 @@ def with_neighbours(rows: Iterable[Row], needed: range | None) -> Iterator[tuple
 def _one_round(
     rows: Iterable[tuple[Row, list[Neighbour]]], prior: SlicePriorModel, index: int, batch_size: int, last: bool
 ) -> Iterator[Row]:
+    version = prior.config.format_version
     for size, alike in groupby(rows, lambda pair: pair[0].estimate and len(pair[0].estimate.image)):
         for batch in in_batches(alike, batch_size):
             if not size:
@@ -109,6 +111,9 @@ def _one_round(
             yield from [
                 replace(row, estimate=estimate.advanced(step), error=error if last else None)
                 for (row, _), (estimate, _), (step, error) in zip(
-                    batch, pairs, run_round(prior, index, [gather_evidence(*pair) for pair in pairs]), strict=True
+                    batch,
+                    pairs,
+                    run_round(prior, index, [gather_evidence(*pair, version) for pair in pairs]),
+                    strict=True,
                 )
             ]

@@ -79,9 +79,10 @@ def _simulated(job: Job, stage: str, has_prior: bool) -> Split:
     # The two stages must see what the prior does on scans that it was not trained on.
     seeds = (0, 1) if stage == "prior" or not has_prior else (3, 4)
     count = data.prior_examples if stage == "prior" else data.simulated_scans
+    cones = data.cone_share if stage == "prior" else 0.0
     return Split(
-        SimulatedScans(count, (0, seeds[0]), *shape, *more),
-        SimulatedScans(data.validation_examples, (0, seeds[1]), *shape, *more),
+        SimulatedScans(count, (0, seeds[0]), *shape, *more, cone_share=cones),
+        SimulatedScans(data.validation_examples, (0, seeds[1]), *shape, *more, cone_share=cones),
         f"{count} simulated scans{real}",
     )
 

@@ -23,6 +23,8 @@ class DataSettings:
     fan_share: float = 0.18
     gap_share: float = 0.12
     """The shares of simulated scans with a fan beam and with gaps in the detector, where there is a prior."""
+    cone_share: float = 0.0
+    """The share of the prior's scans with a cone beam."""
     rows: int = 3
     """The adjacent rows of a scan that the prior's slice is made from, for the two stages."""
     prior_rows: int = 9

@@ -88,7 +88,7 @@ def test_diffusers_loads_the_same_pipeline_through_the_entry_file(tiny):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 3}, "version 3.*Upgrade"),
+        ({"format_version": 4}, "version 4.*Upgrade"),
         ({"_class_name": "DDPMPipeline"}, "no FCDM checkpoint"),
         ({"unet": ["my_unet", "MyUNet"]}, "my_unet"),
     ],

@@ -1,0 +1,108 @@
+"""A sparse scan as the rounds meet it, with the slices that they should reach: row by row, or as a cone's volume."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..physics import ConeBeam, FanBeam
+from ..physics.cone.solver import ConeSolver
+from ..physics.solver import SliceSolver
+from ..pipelines.evidence import OFFSETS, Neighbour, SliceState, on_grid
+from .scans import FullVolume
+
+Slices = Sequence[Tensor]
+_TRUTH_ITERATIONS = 2
+
+
+class _Problem:
+    """`views` are the measured `(rows, views, columns)`. Each slice has a unit of its own, in those of the views."""
+
+    units: list[float]
+    indices: range
+    """Of the slices, where slice k is level with row k."""
+
+    def states(self, images: Slices, steps: Slices) -> list[SliceState]:
+        raise NotImplementedError
+
+    def with_neighbours(self, images: Slices, steps: Slices) -> list[tuple[SliceState, list[Neighbour]]]:
+        states, units = self.states(images, steps), self.units
+        return [
+            (
+                state,
+                [(states[n + by], units[n + by] / units[n]) if 0 <= n + by < len(units) else None for by in OFFSETS],
+            )
+            for n, state in enumerate(states)
+        ]
+
+
+class RowsProblem(_Problem):
+    def __init__(self, views: Tensor, angles: np.ndarray, center: float, beam: FanBeam | None, pixel: float) -> None:
+        self._solver, self._center = SliceSolver(angles, views.shape[-1], beam, pixel=pixel), center
+        self._blanks = [self._solver.blank(row, center) for row in views]
+        self.units, self.indices = [blank.found.contrast for blank in self._blanks], range(len(views))
+
+    def start(self) -> tuple[Slices, Slices]:
+        started = self._solver.start(self._blanks)
+        return [one.image for one in started], [one.step for one in started]
+
+    def states(self, images: Slices, steps: Slices) -> list[SliceState]:
+        return [replace(one, image=x, step=step) for one, x, step in zip(self._blanks, images, steps, strict=True)]
+
+    def truth(self, volume: FullVolume, images: Slices) -> Slices:
+        """The slices that the full scan gives. Where that says nothing, they stay `images`."""
+        dense, angles = volume.flawless or (volume.sinograms, volume.angles)
+        truths = []
+        for blank, views, image in zip(self._blanks, dense, images, strict=True):
+            frame = self._solver.frame(len(image), self._center, image.device, angles)
+            full = blank.found.normalise(torch.as_tensor(views, dtype=torch.float32))
+            for _ in range(_TRUTH_ITERATIONS):
+                image = image + frame.invert(full - frame.project(image))
+            truths.append(image)
+        return truths
+
+
+class ConeProblem(_Problem):
+    def __init__(self, views: Tensor, angles: np.ndarray, center: float, beam: ConeBeam, pixel: float) -> None:
+        self._solver = ConeSolver(views, angles, center, beam, pixel=pixel)
+        self.indices = self._solver.slices
+        self.units = [self._solver.found.contrast] * len(self.indices)
+
+    def start(self) -> tuple[Slices, Slices]:
+        volume = self._solver.start()
+        return list(volume.image.read(self.indices)), list(volume.step.read(self.indices))
+
+    def states(self, images: Slices, steps: Slices) -> list[SliceState]:
+        misfit = self._solver.misfit(self._solver.volume(torch.stack(list(images)), torch.stack(list(steps))))
+        return [misfit[index] for index in self.indices]
+
+    def truth(self, volume: FullVolume, images: Slices) -> Slices:
+        """The simulated object, or else the slices that the full scan gives."""
+        values, indices = volume.slices or self._of_the_full_scan(volume, images)
+        return list(_placed(torch.as_tensor(values), indices, len(images[0]), self.indices) / self.units[0])
+
+    def _of_the_full_scan(self, volume: FullVolume, images: Slices) -> tuple[Tensor, range]:
+        views, angles = volume.flawless or (volume.sinograms, volume.angles)
+        sparse = self._solver
+        full = ConeSolver(torch.as_tensor(views).float(), angles, sparse.center, sparse.beam, pixel=sparse.pixel)
+        image = _placed(torch.stack(list(images)), self.indices, full.grid.size, full.slices)
+        image *= sparse.found.contrast / full.found.contrast
+        for _ in range(_TRUTH_ITERATIONS):
+            image = image + full.misfit(full.volume(image, image)).correction.read(full.slices)
+        return image * full.found.contrast, full.slices
+
+
+def _placed(volume: Tensor, indices: range, size: int, wanted: range) -> Tensor:
+    """`volume` on another grid about the same axis. Beyond its ends, it goes on as it is there."""
+    return on_grid(volume[np.clip(wanted, indices[0], indices[-1]) - indices[0]], size)
+
+
+Problem = RowsProblem | ConeProblem
+
+
+def problem_of(views: Tensor, angles: np.ndarray, center: float, beam: FanBeam | None, pixel: float) -> Problem:
+    if isinstance(beam, ConeBeam):
+        return ConeProblem(views, angles, center, beam, pixel)
+    return RowsProblem(views, angles, center, beam, pixel)

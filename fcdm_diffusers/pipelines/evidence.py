@@ -1,0 +1,124 @@
+"""What a round of the slice prior is told of a slice and its neighbours. It is part of the checkpoint's format."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Protocol
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, pad
+
+from ..models.prior import FORMS, NEIGHBOURS
+from ..physics.filters import rms
+from ..physics.solver import Grid
+from ..physics.survey import Survey
+from . import statistics
+
+OFFSETS = tuple(offset for offset in range(-NEIGHBOURS, NEIGHBOURS + 1) if offset)
+_TAME = 8.0
+_LIKENESS_BLOCK, _UNLIKE = 8, 0.3  # A neighbour whose blocks differ by this share of the slice's RMS counts as absent.
+
+
+class Plane(IntEnum):
+    CORRECTION, ADJACENT, RINGS, STEP, DETAIL, IMAGE, UNSEEN, SPARSITY = range(8)
+    NEIGHBOURS = 8
+    """From here on an image and a correction for each of `OFFSETS`. The planes after those came with format 3."""
+    RESONANCE, LEVEL = 16, 17
+
+
+class SliceState(Protocol):
+    """A slice so far, and what it leaves unexplained: a row's `Estimate`, or a slice of a cone beam's volume."""
+
+    @property
+    def image(self) -> Tensor: ...
+    @property
+    def step(self) -> Tensor: ...
+    @property
+    def correction(self) -> Tensor: ...
+    @property
+    def rings(self) -> Tensor: ...
+    @property
+    def unseen(self) -> Tensor: ...
+    @property
+    def lack(self) -> Tensor: ...
+    @property
+    def grid(self) -> Grid: ...
+    @property
+    def found(self) -> Survey: ...
+
+
+Neighbour = tuple[SliceState, float] | None
+"""An adjacent slice and the size of its unit in the middle one's, or `None` where there is none."""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a round is told of one slice. Its answer is in units of `scale`."""
+
+    planes: Tensor
+    """`(planes, size, size)`, in the order of `Plane`."""
+    constants: Tensor
+    scale: float
+    company: float
+    """The share of the neighbours that bring evidence."""
+
+
+def on_grid(image: Tensor, size: int) -> Tensor:
+    """All grids have the same pixels about the axis, and differ only in how far they reach."""
+    return image if image.shape[-1] == size else pad(image, [(size - image.shape[-1]) // 2] * 4)
+
+
+def gather_evidence(state: SliceState, neighbours: Sequence[Neighbour], version: int) -> Evidence:
+    """The evidence for a prior of this format.
+
+    Neighbours enter as differences from the slice, so an absent one and a repeated one are the same: zero.
+    """
+    image, correction, grid = state.image, state.correction, state.grid
+    lack = rms(correction) + 1e-12
+    spread = max(rms(image) + 1e-12, lack)  # A volume has slices of pure air.
+    scale = math.hypot(lack, 0.5 * rms(state.step), 1e-5 * spread)
+    planes = image.new_zeros(FORMS[version].planes, *image.shape)
+    others = planes[Plane.NEIGHBOURS : Plane.RESONANCE].unflatten(0, (-1, 2))
+    alike: dict[int, SliceState] = {}
+    for offset, (images, corrections), neighbour in zip(OFFSETS, others, neighbours, strict=True):
+        if neighbour is not None:
+            other, unit = neighbour
+            torch.sub(on_grid(other.image, len(image)) * unit, image, out=images)
+            if rms(avg_pool2d(images[None], _LIKENESS_BLOCK)) > _UNLIKE * spread:
+                images.zero_()
+            else:
+                torch.sub(on_grid(other.correction, len(image)) * unit, correction, out=corrections)
+                if not torch.equal(other.lack, state.lack):  # A copy brings no evidence.
+                    alike[offset] = other
+    planes[Plane.CORRECTION] = correction
+    torch.add(others[NEIGHBOURS - 1, 0], others[NEIGHBOURS, 0], out=planes[Plane.ADJACENT]).mul_(0.5)
+    planes[Plane.RINGS] = state.rings
+    planes[Plane.STEP] = state.step
+    planes[Plane.DETAIL] = 2 * (image - statistics.binomial_blur(image))
+    planes[Plane.IMAGE] = image * (scale / spread)
+    planes[Plane.UNSEEN] = state.unseen * (6 * scale)
+    planes[Plane.SPARSITY] = grid.sparsity.log1p().add_(1).mul_(grid.disc).sub_(2).mul_(scale)
+    for plane in planes[: Plane.RESONANCE]:  # Outliers, and neighbours that are nothing alike, must not swamp the rest.
+        _tame(plane, scale)
+
+    views, pixel = len(state.lack), grid.projector.pixel
+    noise = state.found.noise / math.sqrt(views * pixel**3)
+    ratios = [10 * scale / spread, 2 * lack / scale, noise / scale + 0.03, pixel, views / 64]
+    company = len(alike) / len(OFFSETS)
+    nearest = [other.lack for offset, other in alike.items() if abs(offset) == 1]
+    constants = [*map(math.log, ratios), state.found.sees_air, company, 2 * rms(planes[Plane.ADJACENT])]
+    constants += statistics.kind_of_noise(state.lack, nearest)
+    if version > 2:
+        planes[Plane.RESONANCE], order = statistics.resonance(planes[Plane.DETAIL], planes[Plane.CORRECTION])
+        planes[Plane.LEVEL] = _tame(statistics.pull_to_common_levels(image, grid.disc, scale), 1.0)
+        sparse = planes[:, ::2, ::2]
+        far = sparse[Plane.NEIGHBOURS] + sparse[Plane.RESONANCE - 2]
+        constants += [order, rms(far), *(math.log(rms(sparse[n]) + 0.05) for n in (Plane.DETAIL, Plane.RINGS))]
+        constants += statistics.spectrum_of_misfit(state.lack, nearest)
+    return Evidence(planes, image.new_tensor(constants), scale, company)
+
+
+def _tame(plane: Tensor, scale: float) -> Tensor:
+    return plane.div_(plane.abs().div_(_TAME).add_(scale))
