@@ -100,7 +100,7 @@ def _cell(fetch: Fetch) -> Views:
 
 def _walnut(fetch: Fetch) -> Views:
     address = _github("kbredies/gratopy", "5b9ad0ea4530bfe882ad8fb708c7478be7ca1a0a", "tests/walnut_sinogram.png")
-    return np.asarray(Image.open(fetch(address))) / 65535, even_angles(120, 2 * np.pi)
+    return np.asarray(Image.open(fetch(address)))[::-1].T / 65535, even_angles(120, 2 * np.pi)
 
 
 def _disc(fetch: Fetch) -> Views:

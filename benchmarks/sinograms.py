@@ -5,6 +5,7 @@ Each cell is for views removed at random / periodically. The results of total va
 
 import argparse
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -17,7 +18,8 @@ from fcdm_diffusers.physics.axis import find_geometry
 from fcdm_diffusers.physics.solver import SliceSolver
 from fcdm_diffusers.physics.tv import TVGrid
 
-_ITERATIONS = 60
+# Whether TV starts from the coarse pass, whether it is non-negative if air is seen, and its iterations.
+_TV_FORMS = ((True, True, 60), (False, True, 30), (False, False, 60))
 
 
 def kept_views(views: int, ratio: float) -> list[np.ndarray]:
@@ -26,14 +28,16 @@ def kept_views(views: int, ratio: float) -> list[np.ndarray]:
     return [np.sort(np.random.default_rng(0).choice(views, count, replace=False)), np.arange(count) * views // count]
 
 
-def tv_views(scan: FullScan, kept: np.ndarray, strength: float) -> np.ndarray:
+def tv_views(scan: FullScan, kept: np.ndarray, strength: float, form: tuple[bool, bool, int]) -> np.ndarray:
     """A TV slice's projection at all angles, with what it leaves of the kept views interpolated and added."""
     views, angles = scan.sinogram[kept], scan.angles[kept]
     solver = SliceSolver(angles, views.shape[1], scan.beam)
     (start,) = solver.start([solver.blank(torch.tensor(views), scan.center)])
     found, grid = start.found, TVGrid(start.frame.projector, torch.device("cpu"))
     weight = strength * found.tv_weight / (len(start.image) * solver.pixel)
-    image = grid.solve(start.image, start.frame.widen(start.misfit), weight, _ITERATIONS, found.sees_air)
+    from_coarse, positive, iterations = form
+    image, misfit = (start.image, start.misfit) if from_coarse else (0 * start.image, start.views)
+    image = grid.solve(image, start.frame.widen(misfit), weight, iterations, positive and found.sees_air)
     projection = solver.project(start, image, scan.angles).numpy() * found.contrast
     return projection + linear(views - projection[kept], angles, scan.angles, scan.center)
 
@@ -45,14 +49,14 @@ def scores(scan: FullScan, kept: np.ndarray, pipe: FCDMInpaintPipeline, store: S
         filled[kept] = views
         return psnr(filled, scan.sinogram)
 
-    def of_tv(step: int) -> float:
-        what = ["TV's views", scan.center, scan.beam, step]
-        return store.remembered(what, [scan.sinogram, kept], lambda: score(tv_views(scan, kept, 2.0**step)))
+    def of_tv(form: tuple[bool, bool, int], step: int) -> float:
+        what = ["TV's views", scan.center, scan.beam, form, step]
+        return store.remembered(what, [scan.sinogram, kept], lambda: score(tv_views(scan, kept, 2.0**step, form)))
 
     views, angles = scan.sinogram[kept], scan.angles[kept]
     plain = [score(method(views, angles, scan.angles, scan.center)) for method in (linear, cubic)]
     filled = pipe(views, angles=angles, center=scan.center, target_angles=scan.angles, beam=scan.beam).sinograms
-    return [*plain, best_step(of_tv), score(filled)]
+    return [*plain, max(best_step(partial(of_tv, form)) for form in _TV_FORMS), score(filled)]
 
 
 def main() -> None:

@@ -21,7 +21,7 @@ def test_the_simulation_has_the_projectors_geometry():
 def test_the_classical_fill_beats_interpolation():
     scan, kept = FullScan(disc_sinogram(half_turn(60), 64, 33.2), half_turn(60), 33.2), kept_views(60, 0.8)[0]
     plain = linear(scan.sinogram[kept], scan.angles[kept], scan.angles, scan.center)
-    assert decibels(tv_views(scan, kept, 1.0), scan.sinogram) > decibels(plain, scan.sinogram) + 3
+    assert decibels(tv_views(scan, kept, 1.0, (True, True, 60)), scan.sinogram) > decibels(plain, scan.sinogram) + 3
 
 
 @pytest.mark.parametrize("peak", [-3, 0, 4])
