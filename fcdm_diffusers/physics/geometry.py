@@ -54,7 +54,7 @@ def arc_start(angles: np.ndarray) -> float:
     gaps = gaps_after(angles, 2 * math.pi)
     if np.all(np.abs(gaps - gaps.max()) < SAME_ANGLE):
         return float(angles.min())
-    return float(angles[gaps.argmax()] + gaps.max())
+    return float(angles[gaps == gaps.max()].min() + gaps.max())
 
 
 def arc_order(angles: np.ndarray) -> np.ndarray:
