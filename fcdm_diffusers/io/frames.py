@@ -172,6 +172,7 @@ class Recording:
     read_angles: Callable[[], Angles | None] = lambda: None  # not called if the user gives the angles
     counter_clockwise: str | None = None  # why the angles are known to grow that way, seen from above
     like_the_projections: Callable[[Frames], Frames] = lambda frames: frames  # flats or darks, on their scale
+    shifts: np.ndarray | None = None  # (projections, 2): how far each image has moved to higher columns and rows
     among: np.ndarray | None = None  # which frames are the projections, where flats and darks lie between them
     angle_place: str | None = None  # where the format keeps its angles
     absent: dict[int, str] = field(default_factory=dict)  # frames known to be lost, with the reason

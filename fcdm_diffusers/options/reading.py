@@ -74,7 +74,9 @@ class Reading(Declared):
     )
     reverse_angles: bool = option(False, "the sample turned the other way, so slices are mirrored", group=Group.ANGLES)
 
-    entry: str | None = option(None, "the scan within an HDF5 or .npz file that holds several", metavar="NAME")
+    entry: str | None = option(
+        None, "the scan within an HDF5, Zarr, MATLAB or .npz file that holds several", metavar="NAME"
+    )
     axes: str | None = option(
         None, "the order of the stored axes, such as y:theta:x for a stack of sinograms", metavar="ORDER"
     )
@@ -87,6 +89,11 @@ class Reading(Declared):
         "default: counts if there are flats, otherwise by the pixels",
         one_of("counts", "transmission", "line-integrals", "log-transmission"),
     )
+    raw_shape: Sequence[int] | None = option(
+        None, "a frame's size, in files without a header", whole(1), nargs=2, metavar=("ROWS", "COLUMNS")
+    )
+    raw_type: str | None = option(None, "their pixels, such as uint16, float32 or big-endian '>u2'", metavar="TYPE")
+    raw_offset: int | None = option(None, "what to skip at the start of each such file", whole(0), metavar="BYTES")
     frames: Span | None = option(None, "only projections A to B - 1, such as one turn of several", metavar="A:B")
     columns: Span | None = option(None, "only the detector's columns A to B - 1", metavar="A:B")
     keep_odd_frames: bool = option(False, "keep frames that look blocked, overexposed, partly blank or empty")
