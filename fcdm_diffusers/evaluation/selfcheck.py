@@ -14,11 +14,12 @@ from ..physics.geometry import arc_order, match_angles, widest_gap
 from ..physics.interpolation import bridge_gaps
 from ..physics.projectors.base import ramp_filter
 from ..pipelines import FCDMInpaintPipeline
+from ..pipelines.cone import filler_for
 from ..pipelines.inputs import limited_angle_warning, plan_views, read_centers
 from ..pipelines.options import Options
 from ..pipelines.slices import read_rows
 from ..pipelines.uncertainty import views_to_hide
-from ..pipelines.views import Filler, Views, fit_calibration
+from ..pipelines.views import Views, fit_calibration
 from .baselines import linear
 from .metrics import psnr
 
@@ -48,6 +49,8 @@ def self_check(
     **options: Any,
 ) -> SelfCheck:
     """Check `pipe` on the measured `(slices, views, columns)` at `angles` (radians), each slice alone.
+
+    With a `ConeBeam`, the slices are adjacent rows, and are solved together.
 
     `center` is one number or one for each slice, and `options` go to the pipeline. `views`, the number that the
     filled scan will have, matters only to `denoise_gain`.
@@ -105,7 +108,7 @@ def _try_prior(
     given = {field.name: options[field.name] for field in fields(Options) if field.name in options}
     given["beam"] = find_geometry(_bridged(measured), angles, float(np.median(centers)), given.get("beam"))[1]
     plan, columns = plan_views(angles, np.zeros(len(angles), bool), None), measured.shape[2]
-    filler = Filler(pipe, angles, columns, Options(**given).settled(pipe, len(angles), columns))
+    filler = filler_for(pipe, angles, columns, centers, Options(**given).settled(pipe, len(angles), columns))
     rows = read_rows(torch.tensor(measured).__getitem__, range(len(measured)), plan, centers, pipe.device)
     trials = list(filler.without_hidden_views(rows, between))
     guess = [one.estimate[hidden].cpu().double().numpy() * one.row.span + one.row.low for one, hidden, _ in trials]

@@ -92,6 +92,10 @@ class FanBeam:
         """How far the rays of these column indices pass from the axis, in `column_width`s."""
         return (self.sense or 1) * self.focal_length * np.sin(self.fan_angles(columns, center))
 
+    def check_shape(self, rows: int, columns: int) -> None:
+        """Refuse a geometry that no scanner with a detector of this shape can have."""
+        self.check_width(columns)
+
     def check_width(self, columns: int) -> None:
         """Refuse a fan wider than any flat detector's, which comes of lengths in different units."""
         opening = 2 * math.degrees(math.atan(columns / 2 / self.focal_length))
@@ -99,6 +103,11 @@ class FanBeam:
             raise ValueError(
                 f"{columns} columns of pixel_size {self.pixel_size:g} at a detector_distance of "
                 f"{self.detector_distance:g} make a fan of {opening:.0f}°. Give all three lengths in one unit."
+            )
+        if self.source_column is not None and not -columns <= self.source_column <= 2 * columns:
+            raise ValueError(
+                f"source_column {self.source_column:g} lies far off a detector of {columns} columns. It is the index "
+                "of the column that faces the source squarely."
             )
 
 
@@ -144,3 +153,24 @@ class ConeBeam(FanBeam):
     def cropped(self, first: int, rows: int) -> "ConeBeam":
         """The beam of a stack that starts at row `first` of a detector of `rows`."""
         return replace(self, source_row=self.level(rows) - first)
+
+    def check_shape(self, rows: int, columns: int) -> None:
+        self.check_width(columns)
+        if columns / 2 >= self.focal_length:
+            raise ValueError(
+                f"The source would lie inside the object: it is {self.source_distance:g} from the axis, and the field "
+                f"of view reaches {columns / 2 * self.column_width:g}. Give all three lengths in one unit."
+            )
+        level = self.level(rows)
+        beyond, furthest = max(-level, level - (rows - 1)), max(level, rows - 1 - level)
+        if beyond > max(rows, columns) or (beyond > 0 and furthest > self.focal_length):
+            raise ValueError(
+                f"source_row {level:g} lies far off a detector of {rows} rows. It is the index of the row that faces "
+                "the source squarely."
+            )
+        if furthest > 1.5 * self.focal_length:
+            raise ValueError(
+                f"{rows} rows of pixel_size {self.pixel_size:g} at a detector_distance of {self.detector_distance:g} "
+                f"reach {math.degrees(math.atan(furthest / self.focal_length)):.0f}° from the source's plane. Give all "
+                "three lengths in one unit."
+            )

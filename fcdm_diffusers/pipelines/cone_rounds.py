@@ -36,7 +36,7 @@ def volume_rounds(
 ) -> tuple[Volume, Stack]:
     """The volume after the rounds of `schedule`, and what the last one expects of its error."""
     errors: list[Stack] = []
-    for index in schedule:
+    for index in solver.work.progress(schedule, "Learned rounds"):
         solver.work.release(*errors)
         misfit = solver.misfit(volume)
         task = partial(_round, prior, index, misfit, batch_size)

@@ -54,8 +54,10 @@ class Options:
                 fill.require(name)
         if self.beam is not None:
             if not isinstance(self.beam, FanBeam):
-                raise ValueError(f"beam must be a FanBeam, or None for a parallel beam; got {self.beam!r}.")
+                raise ValueError(f"beam must be a FanBeam, a ConeBeam, or None for a parallel beam; got {self.beam!r}.")
             self.beam.check_width(columns)
+            if self.projector != "nufft":
+                raise ValueError("A fan or cone beam needs the default projector, 'nufft'.")
         rounds = fill.rounds if self.rounds is None else _whole("rounds", self.rounds, 1, fill.most_rounds)
         steps = pipe.config.default_steps if self.num_inference_steps is None else self.num_inference_steps
         fewest = int(not pipe.config.physics_fill or self.denoise)

@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, Optional
 
@@ -17,17 +17,20 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..models import BFDCAutoencoderKL, FCDMUNet2DModel, FEMEModel, SlicePriorModel
-from ..physics import FanBeam
+from ..physics import ConeBeam, FanBeam
 from ..physics.axis import find_geometry
+from ..physics.cone.coverage import Coverage
+from ..physics.cone.stacks import Workspace, each, read_one
 from ..physics.interpolation import bridge_gaps
 from ..schedulers import FANSScheduler
 from . import checkpoints, hub
 from .conditioning import LITERAL_PLANES, PRIOR_PLANES
+from .cone import ConeFiller, filler_for
 from .fills import fill_of
-from .inputs import Request, as_sinograms, limited_angle_warning, plan_views, read_centers, read_request
+from .inputs import Request, ViewPlan, as_sinograms, limited_angle_warning, plan_views, read_centers, read_request
 from .options import CALLBACK_TENSORS, Callback, Options
 from .results import Result, reconstruct, restore, skip_complete, to_numpy
-from .slices import read_rows
+from .slices import Row, read_rows
 from .uncertainty import Calibration
 from .views import Filler
 
@@ -60,7 +63,7 @@ class FCDMSliceOutput(BaseOutput):
 
 
 class FCDMInpaintPipeline(DiffusionPipeline):
-    """Fills the missing views of parallel-beam and fan-beam sinograms, and reconstructs their slices.
+    """Fills the missing views of parallel-, fan- and cone-beam scans, and reconstructs their slices.
 
     Args:
         vae: decodes the latent to what the physics fill leaves unexplained.
@@ -165,7 +168,7 @@ class FCDMInpaintPipeline(DiffusionPipeline):
             angles: radians, in any order and spacing. By default an even half turn, end excluded.
             center: the rotation axis as a column index, or one for each slice. By default it is found, once for all.
             target_angles: the angles of the result. By default `angles`.
-            beam: the geometry of a fan beam. By default the beam is parallel.
+            beam: a `FanBeam`, or a `ConeBeam`, whose slices are the detector's rows. By default the beam is parallel.
             adjacent: the slices are neighbouring rows of one scan, and are evidence for each other.
             denoise: estimate the measured views too.
             return_std: also return `std`, from the error that the denoiser predicts.
@@ -193,16 +196,21 @@ class FCDMInpaintPipeline(DiffusionPipeline):
             )
 
         # 1. The geometry: each row's axis, and the way that a fan turns.
+        options = replace(options, beam=None) if idle else options
         centers, options = self._geometry(request, 0 if idle and center is None else center, options)
-        filler = Filler(self, plan.angles, request.sinograms.shape[2], options, _generators(generator, len(every)))
-        rows = read_rows(request.read, every, plan, centers, self._execution_device)
-        # 2. The slice: a coarse TV pass, then the prior's learned rounds.
-        slices = filler.slices(skip_complete(rows) if idle else rows, every)
-        # 3. Its projection, and what FEME, the latent diffusion and the BFDC decoder add to that.
-        views = filler.views(slices, plan.wanted)
-        # 4. The measured pixels go back in, and the error bars are scaled on hidden views.
-        calibration = None if idle else self._calibrate_volume(filler, request, centers)
-        results = (restore(row, filler, plan, calibration) for row in views)
+        columns, generators = request.sinograms.shape[2], _generators(generator, len(every))
+        filler = filler_for(self, plan.angles, columns, centers, options, generators)
+        if isinstance(filler, ConeFiller):  # The same steps, with the second for all rows together.
+            results = filler.results(self._row_reader(request.read, plan, centers), every, centers, plan)
+        else:
+            rows = read_rows(request.read, every, plan, centers, self._execution_device)
+            # 2. The slice: a coarse TV pass, then the prior's learned rounds.
+            slices = filler.slices(skip_complete(rows) if idle else rows, every)
+            # 3. Its projection, and what FEME, the latent diffusion and the BFDC decoder add to that.
+            views = filler.views(slices, plan.wanted)
+            # 4. The measured pixels go back in, and the error bars are scaled on hidden views.
+            calibration = None if idle else self._calibrate_volume(filler, request, centers)
+            results = (restore(row, filler, plan, calibration) for row in views)
         output = FCDMPipelineOutput(*self._collect(results, request, output_type))
         return output if return_dict else output.to_tuple()
 
@@ -238,9 +246,15 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         request = read_request(sinogram, mask, angles, None)
         options = self._settle(Options.among(locals()), request, output_type, slices=True)
         centers, options = self._geometry(request, center, options)
-        filler, every = Filler(self, request.plan.angles, request.sinograms.shape[2], options), range(len(centers))
-        rows = read_rows(request.read, every, request.plan, centers, self._execution_device)
-        results = reconstruct(filler.slices(rows, every), filler, centers)
+        plan, every, columns = request.plan, range(len(centers)), request.sinograms.shape[2]
+        filler = filler_for(self, plan.angles, columns, centers, options)
+        if isinstance(beam, ConeBeam) and (warning := Coverage(beam, len(every), columns, centers[0]).warning(every)):
+            warnings.warn(warning, stacklevel=3)
+        if isinstance(filler, ConeFiller):
+            results = filler.results(self._row_reader(request.read, plan, centers), every, centers, None)
+        else:
+            rows = read_rows(request.read, every, plan, centers, self._execution_device)
+            results = reconstruct(filler.slices(rows, every), filler, centers)
         output = FCDMSliceOutput(*self._collect(results, request, output_type))
         return output if return_dict else output.to_tuple()
 
@@ -261,20 +275,24 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         slices: bool = False,
         calibration: Sequence[float] | None = None,
         seed: int = 0,
+        workspace: Workspace | None = None,
         **options: Any,
     ) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
         """Fill a volume that need not fit in memory. Yields each of `rows` as it is done, with its std or `None`.
 
-        A row's result does not depend on `rows`, so ranges can be shared out and resumed.
+        A row's result does not depend on `rows`, so ranges can be shared out and resumed. A cone beam is the
+        exception: `rows` are solved together with those that see the same slices, before the first is yielded.
 
         Args:
             read: gives a row's measured `(views, columns)`, with NaN where a pixel was not measured. It is called
                 once a row, in ascending order; with `adjacent` also for up to `row_reach` rows beyond `rows`.
+                For a cone, one row is read ahead of its turn as well.
             total_rows: the detector's rows.
             center: one number, or one for each of `total_rows`.
             slices: yield what `reconstruct` gives, not the views at `target_angles`.
             calibration: the self-check's, for `return_std`. Without it each row is calibrated, at twice the cost.
             seed: of the samples.
+            workspace: keeps a cone's volume while it is solved; by default in memory. The commands' is on disk.
             options: as in the call, or with `slices` as in `reconstruct`. A `beam` must have its `sense`.
         """
         if rows.step != 1 or not 0 <= rows.start < rows.stop <= total_rows:
@@ -293,18 +311,29 @@ class FCDMInpaintPipeline(DiffusionPipeline):
                 fill_of(self).require("missing pixels")
             return views
 
-        reach = self.row_reach(given.rounds) if given.adjacent else 0
+        reach = self.row_reach(given.rounds) if given.adjacent or isinstance(given.beam, ConeBeam) else 0
         indices = range(max(0, rows.start - reach), min(total_rows, rows.stop + reach))
         views, columns = sinogram(indices[0]).shape
+        if isinstance(given.beam, ConeBeam):
+            given.beam.check_shape(total_rows, columns)
         plan = plan_views(angles, np.zeros(views, bool), target_angles)
         settled = given.settled(self, len(plan.angles), columns)
-        filler = Filler(self, plan.angles, columns, settled, _seeded(seed))
         centers = read_centers(center, total_rows, columns)
+        filler = filler_for(self, plan.angles, columns, centers, settled, _seeded(seed))
         measured = read_rows(sinogram, indices, plan, centers, self._execution_device)
-        if slices:
+        scale = Calibration(tuple(calibration)) if calibration and settled.num_samples == 1 else None
+        if isinstance(filler, ConeFiller):
+            work, again = workspace or Workspace(), sinogram
+            if isinstance(beam := filler.options.beam, ConeBeam):
+                solved = Coverage(beam, total_rows, columns, centers[0]).rows_for(rows)
+                (copy,) = work.make(each(lambda row: [sinogram(row)]), solved, 8, alone=True)
+                again = partial(read_one, copy)
+            results = filler.results(
+                self._row_reader(again, plan, centers), rows, centers, None if slices else plan, scale, work
+            )
+        elif slices:
             results = reconstruct(filler.slices(measured, rows), filler, centers)
         else:
-            scale = Calibration(tuple(calibration)) if calibration and settled.num_samples == 1 else None
             if not len(plan.wanted) and not settled.denoise:
                 measured = skip_complete(measured)
             filled = filler.views(filler.slices(measured, rows), plan.wanted)
@@ -312,6 +341,10 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         for values, std in results:
             yield to_numpy(values), None if std is None else to_numpy(std)
         self.maybe_free_model_hooks()
+
+    def _row_reader(self, read: Callable[[int], Tensor], plan: ViewPlan, centers: np.ndarray) -> Callable[[int], Row]:
+        device = self._execution_device
+        return lambda index: next(read_rows(read, [index], plan, centers, device))
 
     def _collect(self, results: Iterable[Result], request: Request, output_type: str) -> list[Any]:
         """The slices' values, and their std if there is one, each stacked as the input was."""
@@ -331,6 +364,8 @@ class FCDMInpaintPipeline(DiffusionPipeline):
     def _settle(self, options: Options, request: Request, output_type: str, slices: bool = False) -> Options:
         if output_type not in ("np", "pt"):
             raise ValueError(f"output_type must be 'np' or 'pt', got {output_type!r}.")
+        if isinstance(options.beam, ConeBeam):
+            options.beam.check_shape(*request.sinograms.shape[::2])
         if request.gaps is not None:
             fill_of(self).require("a mask of pixels")
         if (slices or len(request.plan.wanted)) and (warning := limited_angle_warning(request.plan.angles)):
@@ -341,12 +376,18 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         count, _, columns = request.sinograms.shape
         centers = None if center is None else read_centers(center, count, columns)
         if centers is None or (options.beam is not None and options.beam.sense is None):
-            spread = [request.plan.measured(request.read(index)) for index in range(0, count, math.ceil(count / 8))]
+            beam, sample = options.beam, range(0, count, math.ceil(count / 8))
+            if isinstance(beam, ConeBeam):  # Only near the source's plane is a row a fan.
+                heights = {index: request.plan.measured(request.read(index))[2] for index in sample}
+                near = Coverage(beam, count, columns, (columns - 1) / 2).trial_rows(heights)
+                beam, sample = beam.fan, near[:: math.ceil(len(near) / 8)]
+            spread = [request.plan.measured(request.read(index)) for index in sample]
             tallest = max(span for _, _, span in spread) or 1.0
             stack = torch.stack([bridge_gaps(views, views.isnan()) * (span / tallest) for views, _, span in spread])
             known = None if centers is None else float(np.median(centers))
-            found, beam = find_geometry(stack.to(self._execution_device), request.plan.angles, known, options.beam)
-            centers, options = np.full(count, found) if centers is None else centers, replace(options, beam=beam)
+            found, beam = find_geometry(stack.to(self._execution_device), request.plan.angles, known, beam)
+            centers = np.full(count, found) if centers is None else centers
+            options = replace(options, beam=beam and options.beam and replace(options.beam, sense=beam.sense))
         return centers, options
 
     def _calibrate_volume(self, filler: Filler, request: Request, centers: np.ndarray) -> Calibration | None:

@@ -12,7 +12,7 @@ from ..physics import projector_named
 from ..physics.geometry import arc_order
 from ..physics.interpolation import bridge_gaps
 from ..physics.solver import SliceSolver
-from .conditioning import Conditioner, reflected, stack_planes
+from .conditioning import Conditioner, reflected
 from .diffusion import diffuse
 from .fills import Components, fill_of
 from .options import Options
@@ -23,6 +23,9 @@ from .uncertainty import Calibration, error_terms, views_to_hide
 
 _MOST_MISSING = 10  # For each measured view. Training goes up to 9, so more are filled in interleaved passes.
 _FEWEST_SAMPLING_STEPS = 3  # From pure noise, one step gives the mean whatever the noise.
+
+GeneratorOf = Callable[[int], torch.Generator | None]
+"""Gives a row's source of noise."""
 
 
 @dataclass(frozen=True)
@@ -46,19 +49,21 @@ class Views:
 class Filler:
     """Fills rows that share their measured `angles`, with the components of `pipe`. `options` are settled."""
 
+    solver_kind = SliceSolver
+
     def __init__(
         self,
         pipe: Components,
         angles: np.ndarray,
         columns: int,
         options: Options,
-        generator_of: Callable[[int], torch.Generator | None] = lambda row: None,
+        generator_of: GeneratorOf = lambda row: None,
         safety_net: bool = True,
     ) -> None:
         self.pipe, self.angles, self.columns, self.options = pipe, angles, columns, options
         self._generator_of, self._batch_size = generator_of, options.batch_size or 1
         kind = projector_named(options.projector)
-        self.solver = SliceSolver(angles, columns, options.beam, kind)
+        self.solver = self.solver_kind(angles, columns, options.beam, kind)
         self._fill = fill_of(pipe)
         self._conditioner = self._fill.conditioners(self.solver, kind)
         self._coarse_trial = CoarseTrial(angles, columns, options.beam) if safety_net else None
@@ -94,7 +99,7 @@ class Filler:
         angles, missing = batch[0].angles[order], order >= len(self.angles)
         conditions = [describe(angles, missing) for describe in conditioners]
         down, across = (reflected(n, 0, n + -n % self.pipe.unet.size_multiple) for n in (len(order), self.columns))
-        planes = as_batch([stack_planes(*condition.features(down, across)) for condition in conditions])
+        planes = [as_batch(group) for group in zip(*(one.features(down, across) for one in conditions), strict=True)]
         conditions = [replace(one, maps=one.maps[:0].clone()) for one in conditions]  # They are in the planes now.
         mask = torch.as_tensor(missing[down], device=device).expand(len(batch), -1)
         turned = torch.as_tensor(angles[down] % (2 * math.pi), dtype=torch.float32, device=device).expand_as(mask)

@@ -14,6 +14,7 @@ from ..options.volumes import Method, Reconstruction
 from ..physics import ConeBeam, FanBeam
 from ..physics.axis import AxisFit, fit_axis
 from ..physics.beams import CONE_LIMIT_DEGREES
+from ..physics.cone.coverage import Coverage
 from ..physics.field import cut_off_warning
 from .job import Findings
 
@@ -47,8 +48,10 @@ def examine(scan: Scan, rows: range, angles: np.ndarray, beam: FanBeam | None, m
         )
     ends = [float(centers[row]) for row in (rows[0], rows[-1])]
     upright, centers = (scan.moved(axis.tilt, axis.center), 0 * centers + axis.center) if turned else (scan, centers)
-    measured, start = _read(upright, checked, model.fills_gaps), time.monotonic()
-    check = model.check(measured, centers[checked], axis.beam)
+    measured = _read(upright, checked, model.fills_gaps)
+    tried, tried_beam = _rows_to_try(upright, axis) if isinstance(axis.beam, ConeBeam) else (checked, axis.beam)
+    trial, start = measured if tried is checked else _read(upright, tried, model.fills_gaps), time.monotonic()
+    check = model.check(trial, centers[tried], tried_beam)
     slices = model.method if isinstance(model.method, Reconstruction) else None
     cut_off = cut_off_warning(measured, centers, checked, slices.size, axis.beam) if slices else []
     return {
@@ -58,14 +61,15 @@ def examine(scan: Scan, rows: range, angles: np.ndarray, beam: FanBeam | None, m
         "shifts": None,
         "first_and_last_center": ends,
         "beam": asdict(axis.beam) if axis.beam else None,
-        "self_check": asdict(check) | {"rows": list(checked)} if check else {},
+        "self_check": asdict(check) | {"rows": list(tried)} if check else {},
         "warnings": [
             *axis.warnings,
+            *(_unseen_warning(scan, rows, axis) if slices else ()),
             *_cone_warning(beam, rows, scan.rows),
             *cut_off,
             *(check.warnings if check else ()),
         ],
-        "seconds_a_row": (time.monotonic() - start) / len(checked),
+        "seconds_a_row": (time.monotonic() - start) / len(tried),
     }
 
 
@@ -97,7 +101,8 @@ def _is_turned(scan: Scan, axis: AxisFit) -> bool:
 def tell(findings: Findings, scan: Scan, method: Method, say: Callable[[str], None]) -> None:
     """Put the findings into words, and issue their warnings."""
     if beam := findings["beam"]:
-        say(f"Each row is filled as a fan. The sense of rotation is {beam['sense']:+d} (found).")
+        way = "The rows are solved together, as a cone" if "source_row" in beam else "Each row is filled as a fan"
+        say(f"{way}. The sense of rotation is {beam['sense']:+d} (found).")
     axis = f"Axis at column {findings['center']:.2f}" + (" (found; --center overrides)" if scan.center is None else "")
     if scan.rows > 1:
         axis += f", tilted by {findings['tilt']:.3f}°" + (" (found; --tilt overrides)" if method.tilt is None else "")
@@ -144,9 +149,23 @@ def _top_middle_bottom(rows: range) -> range:
     return inner[:: max((len(inner) - 1) // 2, 1)][:3] if len(inner) != 4 else inner[::3]
 
 
+def _rows_to_try(scan: Scan, axis: AxisFit) -> tuple[range, ConeBeam]:
+    """A cone is checked on adjacent rows, near the source's plane. Also their beam."""
+    assert isinstance(axis.beam, ConeBeam)
+    sample = range(scan.rows)[:: math.ceil(scan.rows / _FEWEST_AXIS_ROWS)]
+    heights = dict(zip(sample, np.ptp(_read(scan, sample), axis=(1, 2)), strict=True))
+    rows = Coverage(axis.beam, scan.rows, scan.columns, axis.center).trial_rows(heights)
+    return rows, axis.beam.cropped(rows.start, scan.rows)
+
+
+def _unseen_warning(scan: Scan, rows: range, axis: AxisFit) -> list[str]:
+    cone = Coverage(axis.beam, scan.rows, scan.columns, axis.center) if isinstance(axis.beam, ConeBeam) else None
+    return [warning] if cone and (warning := cone.warning(rows)) else []
+
+
 def _cone_warning(beam: FanBeam | None, rows: range, total_rows: int) -> list[str]:
     """The source is taken to lie level with the detector's middle row, and the pixels to be square."""
-    if beam is None:
+    if beam is None or isinstance(beam, ConeBeam):
         return []
     degrees = np.rad2deg(np.arctan(np.abs(np.arange(total_rows) - (total_rows - 1) / 2) / beam.focal_length))
     beyond, within = degrees[rows] > CONE_LIMIT_DEGREES, np.flatnonzero(degrees <= CONE_LIMIT_DEGREES)

@@ -20,6 +20,7 @@ from ..io import Scan
 from ..io.scan import Slices
 from ..options.volumes import Loading, Method
 from ..physics import FanBeam
+from ..physics.cone.stacks import Workspace
 from ..pipelines import FCDMInpaintPipeline
 from ..pipelines.options import Options
 from .examination import axis_of
@@ -99,7 +100,9 @@ class VolumeModel:
         with _calling():
             return self_check(self.pipe, measured, self.angles, centers, views=views, beam=beam, **options)
 
-    def stream(self, read: Read, rows: range, findings: Findings) -> Generator[Estimate, None, None]:
+    def stream(
+        self, read: Read, rows: range, findings: Findings, workspace: Workspace | None = None
+    ) -> Generator[Estimate, None, None]:
         """An estimate for each of `rows`, as soon as it is done."""
         axis = axis_of(findings)
         with _calling():
@@ -113,6 +116,7 @@ class VolumeModel:
                     target_angles=self.targets,
                     slices=self.targets is None,
                     beam=axis.beam,
+                    workspace=workspace,
                     adjacent=self.reach > 0,
                     calibration=findings["self_check"]["calibration"] if self.method.std else None,
                     **self.options,

@@ -19,7 +19,7 @@ from ..options.reading import Reading
 from ..options.volumes import Method, Reconstruction, Rows, Running, StrPath
 from .job import Findings, Outcome, Product, VolumeJob
 from .processes import ProcessGroup, join_process_group
-from .rows import RowEngine, worker_bytes
+from .rows import worker_bytes
 from .staging import check_target
 from .workers import one_thread
 
@@ -81,6 +81,7 @@ class Run:
         """Make views at `targets` from the scan's at `angles`, or slices if there are none."""
         with quick_imports(), one_thread():
             from . import examination
+            from .cone import engine_for
             from .correcting import Correcting
 
             model, beam = self._model(method, angles, targets)
@@ -94,9 +95,9 @@ class Run:
         scan = self.scan
         with one_thread():
             if beam is not None:
-                beam.check_width(scan.columns)
+                beam.check_shape(scan.rows, scan.columns)
             outcome = job.run(
-                Correcting(RowEngine(model), model.fills_gaps),
+                Correcting(engine_for(model, beam), model.fills_gaps),
                 partial(examination.examine, scan, job.rows, angles, beam, model),
                 tell,
             )

@@ -110,6 +110,12 @@ class ConeGrid:
         )
 
     @property
+    def peak_bytes(self) -> int:
+        """Of the stacks that the solver keeps at a time, which are most during TV on this grid."""
+        views = len(self.rows) * len(self._wide.angles) * (2 * self.projector.columns + 2 * self._wide.columns)
+        return round(4 * (9.5 * len(self.slices) * self.size**2 + views))
+
+    @property
     def row_piece(self) -> int:
         return piece_height(4 * len(self._wide.angles) * self._wide.columns)
 
@@ -157,7 +163,7 @@ def project_stack(work: Workspace, projector: ConeProjector, volume: Stack, rows
             views += projector.between(slab, block).project_level(read_beyond(volume, slab))
         return [views]
 
-    return work.make(task, rows, slab_height(len(projector.angles) * projector.columns), threaded=True)[0]
+    return work.make(task, rows, slab_height(len(projector.angles) * projector.columns), alone=True)[0]
 
 
 def backproject_stack(work: Workspace, projector: ConeProjector, views: Stack, slices: range, rows: range) -> Stack:
@@ -171,4 +177,4 @@ def backproject_stack(work: Workspace, projector: ConeProjector, views: Stack, s
             volume += projector.between(slab, block).backproject_level(read_beyond(views, block))
         return [volume]
 
-    return work.make(task, slices, slab_height(projector.size**2), threaded=True)[0]
+    return work.make(task, slices, slab_height(projector.size**2), alone=True)[0]

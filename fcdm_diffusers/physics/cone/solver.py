@@ -12,7 +12,7 @@ from ..solver import Grid, grid_pixel, without_outliers
 from ..stripes import find_stripes
 from ..survey import Survey
 from .grid import ConeGrid
-from .stacks import HeldStack, Stack, Workspace, each, read_beyond, read_one
+from .stacks import DerivedStack, HeldStack, Stack, Workspace, each, read_beyond, read_one
 from .survey import bridged, survey_scan
 from .tv import start_volume
 
@@ -64,6 +64,12 @@ class Misfit:
         self.solver.work.release(self.lack, self.correction, self.rings)
 
 
+def grid_size(beam: ConeBeam, center: float, shadow: float, pixel: float) -> int:
+    """The voxels across a cylinder whose `shadow` reaches so many columns from the axis."""
+    radius = np.abs(beam.offsets([center - shadow, center + shadow], center)).max()
+    return _SIZE_STEP * max(2, math.ceil(2 * min(radius, _WIDEST * beam.focal_length) / pixel / _SIZE_STEP))
+
+
 class ConeSolver:
     """Surveys a scan, and chooses the grid of its volume.
 
@@ -93,17 +99,14 @@ class ConeSolver:
         self.angles, self.center, self.columns = angles, center, like.shape[-1]
         self.beam, self.pixel = beam.cropped(0, len(rows)), pixel or grid_pixel(len(angles), self.columns)
         rays = ConeProjector(angles, self.columns, center, beam=self.beam)
-        (level,) = self.work.make(lambda part: [stack.read(part) / rays.between(part, part).slant(like)], rows, 8)
+        level = DerivedStack(lambda part: stack.read(part) / rays.between(part, part).slant(like), rows)
 
         self.found, shadow = survey_scan(self.work, level, center)
-        radius = min(
-            np.abs(beam.offsets([center - shadow, center + shadow], center)).max(), _WIDEST * beam.focal_length
-        )
-        size = _SIZE_STEP * max(2, math.ceil(2 * radius / self.pixel / _SIZE_STEP))
+        size = grid_size(beam, center, shadow, self.pixel)
         self.grid = ConeGrid(angles, (len(rows), self.columns), center, self.beam, size, self.pixel, like.device)
         scale = replace(self.found, contrast=self.found.contrast or 1.0)
-        (self.measured,) = self.work.make(lambda part: [scale.normalise(level.read(part))], rows, 8)
-        self.work.release(level)
+        self.measured = DerivedStack(lambda part: scale.normalise(level.read(part)), rows)
+        self.work.expect(self.grid.peak_bytes)
         self.unseen = self._unseen()
 
     @property

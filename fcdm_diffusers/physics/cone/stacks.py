@@ -1,6 +1,6 @@
 """Stacks of rows or slices, and the workspace that makes them a slab at a time."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -27,6 +27,14 @@ class HeldStack:
 
     def read(self, part: range) -> Tensor:
         return self.values[within(part, self.cells)]
+
+
+@dataclass(frozen=True)
+class DerivedStack:
+    """Worked out anew whenever it is read."""
+
+    read: Callable[[range], Tensor]
+    cells: range
 
 
 def overlap(first: range, second: range) -> range:
@@ -63,8 +71,12 @@ def read_one(stack: Stack, index: int) -> Tensor:
 class Workspace:
     """Keeps its stacks in memory. A subclass may keep them on disk, share the slabs out, and skip what is done."""
 
-    def make(self, task: Task, cells: range, height: int, count: int = 1, *, threaded: bool = False) -> list[Stack]:
-        """One pass: `count` stacks of `cells`, from slabs of `height`. A `threaded` task uses all cores by itself."""
+    def progress(self, steps: Sequence[int], label: str) -> Iterable[int]:
+        """`steps`, which a subclass may show as they go by."""
+        return steps
+
+    def make(self, task: Task, cells: range, height: int, count: int = 1, *, alone: bool = False) -> list[Stack]:
+        """One pass: `count` stacks of `cells`, from slabs of `height`. Tasks that run `alone` may use all cores."""
         wholes: list[Tensor] = []
         for part in slabs(cells, height):
             made = task(part)
@@ -74,7 +86,10 @@ class Workspace:
         return [HeldStack(whole, cells) for whole in wholes]
 
     def release(self, *stacks: Stack) -> None:
-        """No later pass reads these."""
+        """No later pass reads these. A stack that is read outside a pass must stay, for a run that resumes."""
+
+    def expect(self, size: int) -> None:
+        """The passes to come keep up to so many bytes at a time."""
 
 
 def each(function: Callable[[int], Sequence[Tensor]]) -> Task:

@@ -126,7 +126,7 @@ def _descend(
     work: Workspace, grid: ConeGrid, measured: Stack, start: Stack, descent: _Descent, iterations: int
 ) -> Stack:
     image, ahead, dual, pace = start, start, None, 1.0
-    for _ in range(iterations):
+    for _ in work.progress(range(iterations), f"Total variation, {grid.size} voxels wide"):
         projected = grid.project(work, ahead)
         (filtered,) = work.make(partial(_filtered_misfit, grid, measured, projected), grid.rows, grid.row_piece)
         pull = grid.backproject(work, filtered)

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .. import compiled
 from ..arcs import half_arc_shares, redundancy_weights
 from ..beams import ConeBeam
+from ..interpolation import pad_views
 from . import cone_kernels, cone_rays
 from .base import Projector, ramp_filter
 
@@ -158,6 +158,30 @@ class ConeProjector(Projector):
         wide.beam = replace(self.beam, source_column=self.beam.facing(self.center) + before)
         return wide
 
+    def _margins(self) -> tuple[int, int]:
+        """The columns that FDK adds on either side. Beyond an offset detector's short side, voxels still pass."""
+        mirrored = self.beam.column_at(-self.beam.fan_angles([0, self.columns - 1], self.center), self.center)
+        ends = np.clip([-min(mirrored), max(mirrored) + 1 - self.columns], 0, 2 * self.columns)
+        return math.ceil(ends[0]) + self.columns // 4 + 2, math.ceil(ends[1]) + self.columns // 4 + 2
+
+    def for_fdk(self) -> "ConeProjector":
+        """The projector whose `backproject_level` finishes what `filter_for_fdk` starts."""
+        before, after = self._margins()
+        return self.widened(before, before + self.columns + after)
+
+    def filter_for_fdk(self, sinograms: Tensor) -> Tensor:
+        """Weigh and filter these rows. They fade out beyond the detector, or a truncated object's rim would glow."""
+
+        def tensor(values: np.ndarray) -> Tensor:
+            return torch.as_tensor(values, dtype=sinograms.dtype, device=sinograms.device)
+
+        wide, before = self.for_fdk(), self._margins()[0]
+        at, rim = np.arange(wide.columns) - before, max(self.center, self.columns - self.center) + self.columns / 4
+        weights = redundancy_weights(self.angles, self.beam, self.center, self.columns, at)
+        views = pad_views(sinograms / self.slant(sinograms), before, wide.columns, self.center, rim, 2)
+        views = views * tensor(weights * np.cos(self.beam.fan_angles(at, self.center)))
+        return ramp_filter(views) * tensor(np.outer(self.shares(), wide.squareness()) / self.pixel**2)
+
     def fbp(self, sinograms: Tensor) -> Tensor:
         """Feldkamp, Davis and Kress' reconstruction, in attenuation per `beam.column_width`. Differentiable.
 
@@ -165,23 +189,9 @@ class ConeProjector(Projector):
         """
         cone = self._for("rows", sinograms, self.rows)
         slices, rows, _ = cone._extent()
-        # The filter spreads a view beyond the short side of an offset detector, where the long side's voxels pass.
-        mirrored = self.beam.column_at(-self.beam.fan_angles([0, self.columns - 1], self.center), self.center)
-        limit = 2 * self.columns
-        before, after = (
-            math.ceil(np.clip(end, 0, limit)) for end in (-min(mirrored), max(mirrored) + 1 - self.columns)
-        )
-        wide = cone.widened(before + 2, self.columns + before + after + 4)
-
-        def tensor(values: np.ndarray) -> Tensor:
-            return torch.as_tensor(values, dtype=sinograms.dtype, device=sinograms.device)
-
-        weights = tensor(self.ray_weights() * np.cos(self.beam.fan_angles(np.arange(self.columns), self.center)))
-        views = ramp_filter(pad(sinograms * weights / cone.slant(sinograms), [before + 2, after + 2]))
-        views = views * tensor(np.outer(self.shares(), wide.squareness()) / self.pixel**2)
-        reached = wide.rows_reached(slices)
-        nearest = torch.as_tensor(np.clip(reached, rows.start, rows.stop - 1) - rows.start, device=views.device)
-        wide = wide.between(slices, reached)
+        reached = cone.rows_reached(slices)
+        nearest = torch.as_tensor(np.clip(reached, rows.start, rows.stop - 1) - rows.start, device=sinograms.device)
+        wide, views = cone.for_fdk().between(slices, reached), cone.filter_for_fdk(sinograms)
         return wide.backproject(views.index_select(-3, nearest).div_(wide.slant(views)))
 
     def squareness(self) -> np.ndarray:

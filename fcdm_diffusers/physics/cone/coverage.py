@@ -1,0 +1,84 @@
+"""Which rows a cone's slices need, and how well the detector sees them. Geometry alone."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from ..beams import ConeBeam
+from ..projectors.cone import ConeProjector
+from .stacks import grown, overlap
+
+_FLAT = 0.3  # Slices. If no ray strays further from its own, the rows are fans.
+_MARGIN, _TRIAL_MARGIN, _MOST_TRIAL_ROWS = 8, 3, 31
+_ENOUGH_RAYS, _SPARE_ROWS = 0.75, 2
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Of the cylinder that a detector of `rows` and `columns` sees about an axis at `center`."""
+
+    beam: ConeBeam
+    rows: int
+    columns: int
+    center: float
+
+    @property
+    def radius(self) -> float:
+        return float(np.abs(self.beam.offsets([-0.5, self.columns - 0.5], self.center)).max())
+
+    @property
+    def _rays(self) -> ConeProjector:
+        return ConeProjector([0.0], self.columns, self.center, beam=self.beam, rows=self.rows, radius=self.radius)
+
+    def stray(self, row: float) -> float:
+        """How many slices the rays of a row cross on either side of its own."""
+        return abs(row - self.beam.level(self.rows)) * self.radius / self.beam.focal_length
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether every row keeps to its own slice, as in a scan of a few rows about the source's plane."""
+        return max(self.stray(0), self.stray(self.rows - 1)) < _FLAT
+
+    def rows_for(self, wanted: range, margin: int = _MARGIN) -> range:
+        """The rows to solve for these slices or rows: all that see the slices which their rays cross, and some more."""
+        reached = self._rays.rows_reached(self._rays.slices_crossed(wanted))
+        both = range(min(reached.start, wanted.start), max(reached.stop, wanted.stop))
+        return overlap(grown(both, margin), range(self.rows))
+
+    def trial_rows(self, heights: Mapping[int, float]) -> range:
+        """A slab on which to try the model: as near the source's plane as the object comes, where few rows suffice.
+
+        `heights` says how much there is to see in some of the rows.
+        """
+        level, tallest = self.beam.level(self.rows), max(heights.values())
+        showing = [row for row, height in heights.items() if height >= 0.3 * tallest]
+        middle = round(np.clip(level, min(showing), max(showing)))
+        if min(heights, key=lambda row: abs(row - middle)) not in showing:
+            middle = min(showing, key=lambda row: abs(row - level))
+        around = range(middle, middle + 1)
+        return overlap(self.rows_for(around, _TRIAL_MARGIN), grown(around, _MOST_TRIAL_ROWS // 2))
+
+    def seen_shares(self, slices: range) -> np.ndarray:
+        """For each slice, the share of its rays that meet the detector's rows."""
+        depths = np.linspace(-1, 1, 65)[1:-1]
+        weights, level = np.sqrt(1 - depths**2), self.beam.level(self.rows)
+        axis = math.cos(math.atan((self.center - self.beam.facing(self.center)) / self.beam.focal_length))
+        steps = (axis + depths * self.radius / self.beam.focal_length).clip(min=0.1)
+        met = level + (np.asarray(slices)[:, None] - level) / steps
+        return (np.abs(met - (self.rows - 1) / 2) < self.rows / 2 + _SPARE_ROWS) @ weights / weights.sum()
+
+    def warning(self, slices: range) -> str | None:
+        """A sentence if too few rays reach some of these slices."""
+        shares = self.seen_shares(slices)
+        pairs = zip(slices, shares < _ENOUGH_RAYS, strict=True)
+        runs = [[index for index, _ in run] for poor, run in groupby(pairs, lambda pair: pair[1]) if poor]
+        if not runs:
+            return None
+        return (
+            f"Too few rays reach the slices {' and '.join(f'{run[0]}:{run[-1] + 1}' for run in runs)}: up to "
+            f"{1 - shares.min():.0%} of them pass above or below the detector. Those slices are less sure, most of all "
+            "far from the axis, and their std says so."
+        )
