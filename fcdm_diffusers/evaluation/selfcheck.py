@@ -15,7 +15,7 @@ from ..physics.interpolation import bridge_gaps
 from ..physics.projectors.base import ramp_filter
 from ..pipelines import FCDMInpaintPipeline
 from ..pipelines.cone import filler_for
-from ..pipelines.inputs import limited_angle_warning, plan_views, read_centers
+from ..pipelines.inputs import ViewPlan, limited_angle_warning, read_centers
 from ..pipelines.options import Options
 from ..pipelines.slices import read_rows
 from ..pipelines.uncertainty import views_to_hide
@@ -107,7 +107,8 @@ def _try_prior(
     """The hidden views as filled; and from the same fill, the error bars' calibration and the gain of denoising."""
     given = {field.name: options[field.name] for field in fields(Options) if field.name in options}
     given["beam"] = find_geometry(_bridged(measured), angles, float(np.median(centers)), given.get("beam"))[1]
-    plan, columns = plan_views(angles, np.zeros(len(angles), bool), None), measured.shape[2]
+    every = np.arange(len(angles))  # They are in order already, and equal gaps could make a second sort differ.
+    plan, columns = ViewPlan(angles, every, every, angles, every), measured.shape[2]
     filler = filler_for(pipe, angles, columns, centers, Options(**given).settled(pipe, len(angles), columns))
     rows = read_rows(torch.tensor(measured).__getitem__, range(len(measured)), plan, centers, pipe.device)
     trials = list(filler.without_hidden_views(rows, between))

@@ -17,6 +17,7 @@ from .fan import LENGTHS, settle_fan
 from .frames import Angles, Recording
 from .limits import MIN_COLUMNS, MIN_VIEWS, check_shape
 from .pixels.inspection import inspect_frames
+from .pixels.motion import Motion
 from .pixels.phase import settle_paganin
 from .pixels.rows import DetectorRows
 from .pixels.screening import read_sample
@@ -107,7 +108,7 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
             recording=recording,
             warnings=recording.warnings,
             fan=fan,
-            processing=Processing(detector, window, paganin),
+            processing=Processing(detector, window, paganin, _motion(recording, usable, window)),
             reading=how,
         )
 
@@ -133,6 +134,13 @@ def _geometry(
     recording.notes += [] if window.is_whole else [window.note()]
     fan = fan and fan | {"pixel_size": fan["pixel_size"] * window.bin}
     return None if center is None else window.column(center), fan
+
+
+def _motion(recording: Recording, usable: np.ndarray, window: Window) -> Motion:
+    """The shifts that the scanner measured."""
+    if recording.shifts is None or not (shifts := np.nan_to_num(recording.shifts[usable])).any():
+        return Motion()
+    return Motion(shifts=shifts / (window.bin, window.row_bin))
 
 
 def _check_size(name: str, count: int, rows: int, columns: int) -> None:

@@ -56,6 +56,8 @@ def keep_projections(recording: Recording, keep: np.ndarray) -> None:
     recording.among = among
     if len(recording.frame_files) == len(keep):
         recording.frame_files = [file for file, kept in zip(recording.frame_files, keep, strict=True) if kept]
+    if recording.shifts is not None:
+        recording.shifts = recording.shifts[keep]
     if (heights := recording.instrument.heights) and len(heights) == len(keep):
         recording.instrument = replace(recording.instrument, heights=tuple(np.array(heights)[keep].tolist()))
 

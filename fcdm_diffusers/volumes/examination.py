@@ -1,6 +1,5 @@
 """What is settled once for a volume, before its rows are filled: the beam, the axis and the self-check."""
 
-import math
 import time
 import warnings
 from collections.abc import Callable
@@ -12,18 +11,17 @@ import numpy as np
 from ..io import Scan
 from ..options.volumes import Method, Reconstruction
 from ..physics import ConeBeam, FanBeam
-from ..physics.axis import AxisFit, fit_axis
+from ..physics.axis import AxisFit
 from ..physics.beams import CONE_LIMIT_DEGREES
 from ..physics.cone.coverage import Coverage
 from ..physics.field import cut_off_warning
 from .job import Findings
+from .placing import in_words, place
 
 if TYPE_CHECKING:
     from ..evaluation import SelfCheck
 
-# The rows that the axis may be fitted to are read in one pass, as each pass may have to decode every frame.
-_FEWEST_AXIS_ROWS, _MOST_AXIS_ROWS, _MOST_AXIS_PIXELS = 9, 54, 2**24
-_LEAST_CROSSED = 0.25  # rows, from the axis to the detector's far edge
+_FEWEST_AXIS_ROWS = 9
 _GAIN_WORTH_TELLING = 0.5  # dB
 
 
@@ -38,8 +36,7 @@ class Checked(Protocol):
 
 def examine(scan: Scan, rows: range, angles: np.ndarray, beam: FanBeam | None, model: Checked) -> Findings:
     """Fit the axis, to the same rows whichever are selected, and check the model on some of those that are."""
-    axis = _fit_axis(scan, angles, beam, model.method.tilt)
-    turned = _is_turned(scan, axis)
+    axis, turned, shifts = place(scan, angles, beam, model.method)
     centers, checked = axis.centers(scan.rows), _top_middle_bottom(rows)
     if centers.min() < 0 or centers.max() > scan.columns - 1:
         raise ValueError(
@@ -47,7 +44,7 @@ def examine(scan: Scan, rows: range, angles: np.ndarray, beam: FanBeam | None, m
             f"to {centers[-1]:.1f} in the last. Give the right --tilt in degrees, and --center for the middle row."
         )
     ends = [float(centers[row]) for row in (rows[0], rows[-1])]
-    upright, centers = (scan.moved(axis.tilt, axis.center), 0 * centers + axis.center) if turned else (scan, centers)
+    upright, centers = scan.moved(axis.tilt * turned, axis.center, shifts), np.where(turned, axis.center, centers)
     measured = _read(upright, checked, model.fills_gaps)
     tried, tried_beam = _rows_to_try(upright, axis) if isinstance(axis.beam, ConeBeam) else (checked, axis.beam)
     trial, start = measured if tried is checked else _read(upright, tried, model.fills_gaps), time.monotonic()
@@ -58,7 +55,7 @@ def examine(scan: Scan, rows: range, angles: np.ndarray, beam: FanBeam | None, m
         "center": axis.center,
         "tilt": axis.tilt,
         "turned": turned,
-        "shifts": None,
+        "shifts": None if shifts is None else (shifts * (scan.window.bin, scan.window.row_bin)).tolist(),
         "first_and_last_center": ends,
         "beam": asdict(axis.beam) if axis.beam else None,
         "self_check": asdict(check) | {"rows": list(tried)} if check else {},
@@ -87,15 +84,8 @@ def corrected(scan: Scan, findings: Findings, turn: bool = True) -> Scan:
 
 
 def beam_of(scan: Scan) -> FanBeam | None:
-    return scan.fan and FanBeam(**scan.fan, source_column=scan.instrument.source_column)
-
-
-def _is_turned(scan: Scan, axis: AxisFit) -> bool:
-    """Whether a slice crosses rows, and these are on the detector. Otherwise each row keeps an axis of its own."""
-    if isinstance(axis.beam, ConeBeam):
-        return bool(axis.tilt)
-    crossed = max(axis.center, scan.columns - axis.center) * abs(math.sin(math.radians(axis.tilt)))
-    return scan.has_adjacent_rows and _LEAST_CROSSED < crossed < scan.rows / 2
+    fan = FanBeam.of(scan.fan and scan.fan | {"source_column": scan.instrument.source_column})
+    return ConeBeam.about(fan, scan.instrument.source_row) if fan and scan.is_cone else fan
 
 
 def tell(findings: Findings, scan: Scan, method: Method, say: Callable[[str], None]) -> None:
@@ -103,13 +93,22 @@ def tell(findings: Findings, scan: Scan, method: Method, say: Callable[[str], No
     if beam := findings["beam"]:
         way = "The rows are solved together, as a cone" if "source_row" in beam else "Each row is filled as a fan"
         say(f"{way}. The sense of rotation is {beam['sense']:+d} (found).")
-    axis = f"Axis at column {findings['center']:.2f}" + (" (found; --center overrides)" if scan.center is None else "")
+    column, origin = scan.window.detector_column, " (found; --center overrides)" if scan.center is None else ""
+    axis = f"Axis at column {column(findings['center']):.2f}{origin}"
     if scan.rows > 1:
         axis += f", tilted by {findings['tilt']:.3f}°" + (" (found; --tilt overrides)" if method.tilt is None else "")
-    if findings["tilt"] and scan.rows > 1:
-        first, last = findings["first_and_last_center"]
+    if findings["turned"]:
+        axis += ", which a rotation of the frames undoes"
+    elif findings["tilt"] and scan.rows > 1:
+        first, last = map(column, findings["first_and_last_center"])
         axis += f": at {first:.2f} in the first row that is written, and at {last:.2f} in the last"
-    say(f"{axis}.")
+    own = scan.instrument.axis_column
+    differs = own is not None and abs(column(own) - column(findings["center"])) > 2
+    say(f"{axis}." + (f" The scanner's file has it at {column(own):.2f}." if own is not None and differs else ""))
+    if shifts := findings["shifts"]:
+        say(f"Aligned the views, which had moved by {in_words(np.std(shifts, 0))}. The record lists the shifts.")
+    elif method.align:
+        say("--align found no shift that stands out from the noise, and moved nothing.")
     check = findings["self_check"]
     if check and check["psnr"] is None:
         say("Self-check: too few views to hide any, or nothing in them.")
@@ -127,16 +126,6 @@ def denoising_advice(findings: Findings) -> str | None:
     if gain is None or gain < _GAIN_WORTH_TELLING:
         return None
     return f"The measured views keep their noise. --denoise would gain about {gain:.1f} dB in a reconstructed slice."
-
-
-def _fit_axis(scan: Scan, angles: np.ndarray, beam: FanBeam | None, tilt: float | None) -> AxisFit:
-    most = int(np.clip(_MOST_AXIS_PIXELS // (len(angles) * scan.columns), _FEWEST_AXIS_ROWS, _MOST_AXIS_ROWS))
-    step = -(-scan.rows // most)
-    rows = range((scan.rows - 1) % step // 2, scan.rows, step)
-    sinograms = dict(zip(rows, _read(scan, rows), strict=True))
-    return fit_axis(
-        sinograms.__getitem__, scan.rows, angles, usable_rows=rows, center=scan.center, tilt=tilt, beam=beam
-    )
 
 
 def _read(scan: Scan, rows: range, keep_gaps: bool = False) -> np.ndarray:

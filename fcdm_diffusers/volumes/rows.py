@@ -64,7 +64,7 @@ class RowEngine:
         workers = count_workers(job, len(rows), model.on_cpu)
         context = start_context(model.on_cpu) if workers > 1 else None
         schedule = Schedule(rows, workers, model.reach, context)
-        work = RowWork(model, findings, stage, schedule, scan.rows, _rows_a_read(job))
+        work = RowWork(model, findings, stage, schedule, scan.rows, _rows_a_read(job), scan.columns)
         label = (f"{workers} workers" if workers > 1 else "1 worker") + (f", process 1 of {size}" if size > 1 else "")
         total = len(rows) if size > 1 else len(job.rows)
         look = {"desc": f"Filling ({label})", "disable": rank > 0 or not job.progress}
@@ -110,8 +110,10 @@ class RowWork:
     schedule: Schedule
     total_rows: int
     block_rows: int
+    columns: int
 
     def __call__(self, worker: int, read: Read, finished: Callable[[], None]) -> None:
+        machine.expect_slices(self.columns)
         with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
             saving: Future | None = None
             while run := self.schedule.next_run(worker):

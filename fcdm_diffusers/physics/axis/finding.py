@@ -4,20 +4,22 @@ import math
 import warnings
 from dataclasses import replace
 
+import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..beams import FanBeam
+from ..beams import ConeBeam, FanBeam
 from .evidence import Evidence, gather
+from .facing import facing_the_axis, level_rows, plain_fan, real_columns, with_sense_of
 from .mirror import mirror_center
 from .reconstruction import simplest_axis
-from .slices import SEARCHED, Match, in_arc_order, tolerance
+from .slices import SEARCHED, Match, in_arc_order, shows_object, tolerance
 
 _UNBIASED = 0.02  # More noise than this, over the contrast, leads both halves of the views astray alike.
 _UNRELATED = 0.5  # Noise alone reaches about this agreement at some column.
 # The reconstruction's grid is coarse, so on a wide detector it is off by this share of the width, and a sure seam less.
 _WIDE, _RECONSTRUCTION_ERROR = 1000, 2e-4
-_NO_MATCH = "the views match their mirror images about no column"
+NO_MATCH = "the views match their mirror images about no column"
 _REMEDY = "Check a slice, and give the axis as center (--center)."
 
 
@@ -43,11 +45,20 @@ def find_geometry(
 def _find(
     sinograms: ArrayLike | Tensor, angles: ArrayLike, center: float | None, beam: FanBeam | None
 ) -> tuple[float, FanBeam | None]:
-    evidence = gather(*in_arc_order(sinograms, angles), center, beam)
-    center, doubts = locate(evidence) if center is None else (center, [])
+    stack, ordered = in_arc_order(sinograms, angles)
+    if isinstance(beam, ConeBeam):
+        near = stack[level_rows(np.arange(len(stack)), len(stack), beam).tolist()]
+        stack = near if shows_object(near, stack) else stack
+    given, fan = center is not None, plain_fan(beam)
+    if center is None and beam is not None and beam.source_column is not None:
+        center = locate(gather(stack, ordered, None, fan))[0]
+    evidence = gather(facing_the_axis(stack, beam, center or 0), ordered, center, fan)
+    found, doubts = (center or 0, []) if given else locate(evidence)
+    if center is not None and beam is not None and not given:
+        found = float(real_columns(found, beam, center))
     for doubt in doubts + evidence.remarks():
         warnings.warn(doubt, stacklevel=3)
-    return float(center), evidence.beam
+    return float(found), with_sense_of(beam, evidence.beam)
 
 
 def locate(evidence: Evidence) -> tuple[float, list[str]]:
@@ -68,7 +79,7 @@ def _measured_twice(evidence: Evidence, match: Match) -> tuple[float, str | None
         sharper = mirror_center(evidence.best, evidence.angles)
         center = sharper if abs(sharper - center) <= max(allowed, 3 * match.error) else center
     if match.agreement < _UNRELATED:
-        return center, _NO_MATCH
+        return center, NO_MATCH
     if match.error > allowed / 2:
         return center, f"halves of the views put it {2 * match.error:.1f} columns apart"
     return center, None
@@ -80,7 +91,7 @@ def _half_turn(evidence: Evidence, seam: Match) -> tuple[float, str | None]:
     columns, allowed = best.survey.columns, tolerance(best.survey.columns)
     vague = f"the views fix it only to about {2 * seam.error:.1f} columns" if seam.error > allowed / 2 else None
     if seam.agreement < _UNRELATED:
-        vague = _NO_MATCH
+        vague = NO_MATCH
     center = seam.center
     if best.truncated or not (best.noisy or evidence.differential or evidence.beam):
         simplest = simplest_axis(slices[:1] if evidence.beam else slices, angles, evidence.beam)

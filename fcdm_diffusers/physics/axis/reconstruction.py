@@ -4,6 +4,7 @@ A wrong axis leaves the two ends of the scan at odds, and a wrong beam all its v
 and misfit.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,7 +40,12 @@ def simplest_axis(slices: list[Slice], angles: np.ndarray, beam: FanBeam | None 
         candidates = center + np.linspace(-span, span, count)
         first = size == _LEVELS[0][0]
         radius = object_radius(slices, candidates[[0, -1]]) if first else object_radius(slices, [center]) + span
-        costs = reconstruction_costs(slices, angles, beam, candidates, radius, size)
+        cost_of, tried = _cost_function(slices, angles, beam, radius, size), slice(None) if first else slice(1, -1)
+        costs = np.full(count, np.inf)
+        costs[tried] = cost_of(candidates[tried])
+        if not first and (best := int(costs.argmin())) != count // 2:
+            outer = 2 * best - count // 2
+            costs[outer] = cost_of(candidates[[outer]])[0]
         at_end |= first and costs.argmin() in (0, count - 1)
         center, span = lowest(candidates, costs), 0.8 * (candidates[1] - candidates[0])
     return Simplest(center, bool(at_end))
@@ -54,13 +60,25 @@ def reconstruction_costs(
     slices: list[Slice], angles: np.ndarray, beam: FanBeam | None, candidates: np.ndarray, radius: float, size: int
 ) -> np.ndarray:
     """The reconstruction's objective for each candidate axis, on a grid up to `size` wide and 2 · `radius` columns."""
-    keep = np.unique(np.linspace(0, len(angles) - 1, _MOST_VIEWS).round().astype(int))
-    size, device = fft_length(min(size, max(16, 2 * radius))), slices[0].views.device
+    return _cost_function(slices, angles, beam, radius, size)(candidates)
+
+
+def _cost_function(
+    slices: list[Slice], angles: np.ndarray, beam: FanBeam | None, radius: float, size: int
+) -> Callable[[np.ndarray], np.ndarray]:
+    keep, device = np.unique(np.linspace(0, len(angles) - 1, _MOST_VIEWS).round().astype(int)), slices[0].views.device
+    (grid, _), rows = coarse_grid(angles[keep], beam, radius, size, device), torch.as_tensor(keep, device=device)
+    return lambda candidates: np.sum([_costs(grid, one, one.views[rows], candidates, radius) for one in slices], axis=0)
+
+
+def coarse_grid(
+    angles: np.ndarray, beam: FanBeam | None, radius: float, size: int, device: torch.device
+) -> tuple[TVGrid, float]:
+    """A grid of up to `size` pixels over 2 · `radius` columns, and how many columns wide its pixels and columns are."""
+    size = fft_length(min(size, max(16, 2 * radius)))
     if beam is not None:
         beam = replace(beam, pixel_size=beam.pixel_size * 2 * radius / size)
-    grid = TVGrid(make_projector(angles[keep], fft_length(size + 8), size=size, beam=beam), device)
-    rows = torch.as_tensor(keep, device=device)
-    return np.sum([_costs(grid, one, one.views[rows], candidates, radius) for one in slices], axis=0)
+    return TVGrid(make_projector(angles, fft_length(size + 8), size=size, beam=beam), device), 2 * radius / size
 
 
 def _costs(grid: TVGrid, one: Slice, views: Tensor, candidates: np.ndarray, radius: float) -> np.ndarray:

@@ -7,6 +7,7 @@ likelihood of every axis at once, in which each view and frequency counts for wh
 
 import math
 from dataclasses import replace
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -68,15 +69,13 @@ def _spectra(slopes: np.ndarray) -> np.ndarray:
 
 def _terms(spectra: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """The Fourier coefficients of the log-likelihood as a function of the axis."""
-    apart = (angles[:, None] - angles) / 2
-    direct, mirrored = -2 * np.sin(apart) ** 2, -2 * np.cos(apart) ** 2
+    process = _process_at(angles.tobytes())
     bands = np.unique(np.log(np.arange(spectra.shape[1]) + 5) // math.log(_BAND_RATIO), return_inverse=True)[1]
     members = np.eye(bands.max() + 1)[bands]
 
     # The fit uses no mirror image, so it does not depend on the axis.
     scales, misfits = np.empty((2, len(_RATES), len(_NOISES), members.shape[1]))
-    for place, rate in enumerate(_RATES):
-        values, vectors = np.linalg.eigh(_kernel(direct, rate))
+    for place, (values, vectors) in enumerate(process.modes):
         variances = values + _NOISES[:, None]
         power = ((vectors.T @ spectra.real) ** 2 + (vectors.T @ spectra.imag) ** 2) @ (members / members.sum(0))
         scales[place] = (1 / variances) @ power / len(angles) + 1e-30
@@ -85,11 +84,29 @@ def _terms(spectra: np.ndarray, angles: np.ndarray) -> np.ndarray:
     terms = np.empty(spectra.shape[1], complex)
     for band in range(members.shape[1]):
         fast, noisy = np.unravel_index(misfits[..., band].argmin(), misfits.shape[:2])
-        own = _kernel(direct, _RATES[fast]) + _NOISES[noisy] * np.eye(len(angles))
-        across, part = _kernel(mirrored, _RATES[fast]), spectra[:, bands == band]
-        contrast = np.linalg.solve(own + across, part) - np.linalg.solve(own - across, part)
+        part, difference = spectra[:, bands == band], process.difference(int(fast), int(noisy))
+        contrast = difference @ part.real + 1j * (difference @ part.imag)
         terms[bands == band] = (part * contrast).sum(0) / (2 * scales[fast, noisy, band])
     return terms
+
+
+class _Process:
+    """The matrices of the Gaussian process at these angles, which all slices share."""
+
+    def __init__(self, angles: bytes) -> None:
+        apart = np.subtract.outer(*[np.frombuffer(angles)] * 2) / 2
+        self._direct, self._mirrored = -2 * np.sin(apart) ** 2, -2 * np.cos(apart) ** 2
+        self.modes = [np.linalg.eigh(_kernel(self._direct, rate)) for rate in _RATES]
+        self.difference = cache(self._difference)
+
+    def _difference(self, fast: int, noisy: int) -> np.ndarray:
+        """The precision of the part that is even about the axis, less that of the odd part."""
+        own = _kernel(self._direct, _RATES[fast]) + _NOISES[noisy] * np.eye(len(self._direct))
+        across = _kernel(self._mirrored, _RATES[fast])
+        return np.linalg.inv(own + across) - np.linalg.inv(own - across)
+
+
+_process_at = lru_cache(maxsize=1)(_Process)
 
 
 def _kernel(exponents: np.ndarray, rate: float) -> np.ndarray:

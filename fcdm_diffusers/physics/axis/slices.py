@@ -112,6 +112,12 @@ def clearest(stack: Tensor, most: int) -> list[Slice]:
     ]
 
 
+def shows_object(part: Tensor, stack: Tensor) -> bool:
+    """Whether some slices show enough of what those of a whole stack do."""
+    own, best = (max((one.survey.contrast for one in clearest(slices, 5)), default=0) for slices in (part, stack))
+    return own > FAINT * best
+
+
 def integrate(stack: Tensor) -> Tensor:
     """Line integrals from their derivatives along the detector, whatever the derivatives' offset and sign."""
     slopes = stack - stack.mean(-1, keepdim=True)

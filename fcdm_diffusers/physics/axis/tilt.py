@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from itertools import combinations
 
 import numpy as np
@@ -15,10 +15,12 @@ from ..beams import FanBeam
 from ..geometry import middle
 from ..interpolation import sample_columns
 from .evidence import Evidence, gather
+from .facing import facing_the_axis, level_rows, plain_fan, real_columns, with_sense_of
 from .fan_check import fan_warning
 from .finding import locate
-from .slices import clearest, in_arc_order, tolerance
+from .slices import clearest, in_arc_order, shows_object, tolerance
 
+BLANK = "The rows that were sampled are blank, so the axis is taken to be in the middle. Give --center."
 _HEIGHTS = 9
 _MOST_POOLED = 12  # Adjacent rows that are averaged at one height.
 _QUIET = 0.02  # The noise, over the contrast, that pooling aims at.
@@ -50,6 +52,7 @@ def fit_axis(
     center: float | None = None,
     tilt: float | None = None,
     beam: FanBeam | None = None,
+    faint_tilt: bool = False,
 ) -> AxisFit:
     """Find what is not given of the axis, its tilt and the beam's sense. Doubts are returned, not raised as warnings.
 
@@ -60,7 +63,9 @@ def fit_axis(
         usable_rows: the rows that may be read, in any order. They may be blank.
         center: the axis at the detector's middle row.
         tilt: degrees. If not given, it is 0 unless three or more heights clearly show one.
-        beam: a fan, or `None` for a parallel beam.
+        beam: a fan or a cone, or `None` for a parallel beam. A cone's axis and sense are found near the source's
+            plane, and its tilt at all heights.
+        faint_tilt: report a tilt however small, as is right for what a correction has left of one.
     """
     rows = np.unique(np.asarray(usable_rows, int))
     if not rows.size or rows[0] < 0 or rows[-1] >= total_rows:
@@ -70,19 +75,56 @@ def fit_axis(
     if center is not None and tilt is not None and beam is not None and beam.sense is not None:
         return AxisFit(float(center), float(tilt), beam)
 
+    read, fan, guess = cache(read), plain_fan(beam), center
+    near = level_rows(rows, total_rows, beam)
+    if len(near) < len(rows):
+        spread = [
+            torch.as_tensor(np.array([read(row) for row in some[:: len(some) // 4 + 1].tolist()]))
+            for some in (near, rows)
+        ]
+        near = near if shows_object(*spread) else rows
+    if beam is not None and beam.source_column is not None:
+        guess = _fit(read, total_rows, angles, near, None, tilt or 0, fan).center if center is None else center
+        read = cache(partial(_read_facing, read, beam, guess))
+    if len(near) < len(rows) and tilt is None:
+        fit = _fit(read, total_rows, angles, near, center, 0, fan)
+        tall = _fit(read, total_rows, angles, rows, fit.center, None, fit.beam, faint_tilt)
+        fit = _fit(read, total_rows, angles, near, center, tall.tilt, fit.beam) if tall.tilt else fit
+        fit = replace(fit, warnings=tuple(dict.fromkeys(fit.warnings + tall.warnings)))
+    else:
+        fit = _fit(read, total_rows, angles, near, center, tilt, fan, faint_tilt)
+    if beam is not None and guess is not None:
+        fit = replace(fit, center=float(real_columns(fit.center, beam, guess)) if center is None else fit.center)
+    return replace(fit, beam=with_sense_of(beam, fit.beam))
+
+
+def _read_facing(read: Callable[[int], ArrayLike], beam: FanBeam, center: float, row: int) -> np.ndarray:
+    return facing_the_axis(torch.tensor(np.asarray(read(row), np.float32)), beam, center).numpy()
+
+
+def _fit(
+    read: Callable[[int], ArrayLike],
+    total_rows: int,
+    angles: ArrayLike,
+    rows: np.ndarray,
+    center: float | None,
+    tilt: float | None,
+    beam: FanBeam | None,
+    faint_tilt: bool = False,
+) -> AxisFit:
     heights, stack, angles = _sample(read, rows, angles)
     heights -= middle(total_rows)
     evidence = gather(stack, angles, center, beam, len(stack))
     shown = heights[[one.index for one in evidence.slices]]
     doubts = evidence.remarks()
     if tilt is None:
-        tilt, unclear = _find_tilt(shown, evidence)
+        tilt, unclear = _find_tilt(shown, evidence, faint_tilt)
         doubts += unclear
     if beam is None and (fan := fan_warning(evidence)):
         doubts.append(fan)
     if center is None and not evidence.slices:
         center = evidence.guess
-        doubts.append("The rows that were sampled are blank, so the axis is taken to be in the middle. Give --center.")
+        doubts.append(BLANK)
     if center is None:
         level = float(shown.mean())
         if tilt:
@@ -134,7 +176,7 @@ def _shifted(stack: Tensor, shifts: np.ndarray) -> Tensor:
     return torch.stack([sample_columns(views, columns + shift) for views, shift in zip(stack, shifts, strict=True)])
 
 
-def _find_tilt(heights: np.ndarray, evidence: Evidence) -> tuple[float, list[str]]:
+def _find_tilt(heights: np.ndarray, evidence: Evidence, faint: bool) -> tuple[float, list[str]]:
     """The tilt if it is clear and else 0, with a warning if one that would matter is likely all the same."""
     if len(heights) < 3:
         return 0.0, []
@@ -143,6 +185,8 @@ def _find_tilt(heights: np.ndarray, evidence: Evidence) -> tuple[float, list[str
     slope, error = _fit_line(heights, centers, np.hypot([found.error for found in evidence.matches], 0.1 * allowed))
     tilt, drift = math.degrees(math.atan(slope)), abs(slope) * np.ptp(heights)
     if abs(slope) > _SIGNIFICANT * error and drift > _LEAST_DRIFT:
+        return tilt, []
+    if faint and error * np.ptp(heights) < _LEAST_DRIFT * allowed:
         return tilt, []
     if abs(slope) > _SUSPECT * error and drift > 2 * allowed:
         return 0.0, [
