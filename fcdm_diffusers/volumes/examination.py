@@ -1,5 +1,6 @@
 """What is settled once for a volume, before its rows are filled: the beam, the axis and the self-check."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable
