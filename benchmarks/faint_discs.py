@@ -1,88 +1,143 @@
-"""How much of a small, faint feature survives, and whether such features are invented.
+"""How much of a small, faint feature survives, and how well it can be told from what is not there.
 
-Balls of 10% more attenuation are put into the solid of a simulated rock. Their contrast is read from the difference
-between the slices with and without them, under the same noise. TV has the weight that gives the best slice.
+Balls of 10% more attenuation and thin, open cracks are put into the solid of a simulated object. Their contrast is read
+from the difference between the slices with and without them, under the same noise. TV has the weight that gives the
+best slice.
 """
 
 import argparse
+import math
+from collections import defaultdict
+from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.ndimage import binary_erosion, uniform_filter
+from scipy.ndimage import distance_transform_edt, uniform_filter
+from scipy.signal import fftconvolve
 
 from fcdm_diffusers import FCDMInpaintPipeline
-from fcdm_diffusers.data.fields import Slab
+from fcdm_diffusers.data.fields import Slab, outline, scatter, silhouette
 from fcdm_diffusers.data.phantoms import porous_rock
 from fcdm_diffusers.evaluation.baselines import TV_STRENGTHS, total_variation
 from fcdm_diffusers.evaluation.metrics import slice_psnr
 from fcdm_diffusers.physics import NufftProjector
 from fcdm_diffusers.physics.geometry import even_angles, middle
 
-ROWS, COLUMNS, ANGLES, SOLID = 9, 256, even_angles(64), 0.6
-DIAMETERS, CONTRAST, BALLS = (3, 5, 8, 12), 0.1, 3
+ROWS, COLUMNS, ANGLES, SOLID, CONTRAST = 9, 256, even_angles(64), 0.6, 0.1
+SLAB = Slab(2 * COLUMNS, tuple(2.0 * (np.arange(ROWS) - ROWS // 2)))
+KINDS = {"12 columns": 12, "8 columns": 8, "crack of 0.3": 0.3, "crack of 0.1": 0.1, "5 columns": 5, "3 columns": 3}
+EACH, CRACK_LENGTH, FALSE_ALARMS = 3, 12, 0.001
+REACH = 8  # Of a feature's template, in columns.
+
+
+@dataclass(frozen=True)
+class Feature:
+    kind: str
+    place: tuple[int, int]
+    template: np.ndarray
+    """What it adds to the middle slice about `place`."""
+
+    @property
+    def window(self) -> tuple[slice, ...]:
+        return tuple(slice(at - REACH, at + REACH + 1) for at in self.place)
+
+
+def casting(rng: np.random.Generator, slab: Slab) -> np.ndarray:
+    """A part of one metal, with holes and a few denser inserts."""
+    half = slab.size / 2
+    body = silhouette(slab, outline(rng, 0.95 * half, int(rng.integers(1, 4)), 1), complex(half, half))
+    return body * scatter(rng, slab, SOLID, 12, slab.size / 18, lambda: rng.choice([0, 0, 1.2]))
 
 
 def halved(volume: np.ndarray) -> np.ndarray:
-    return volume.reshape(-1, COLUMNS, 2, COLUMNS, 2).mean((2, 4))
+    rows, size, _ = volume.shape
+    return volume.reshape(rows, size // 2, 2, size // 2, 2).mean((2, 4))
 
 
-def place_balls(rng: np.random.Generator, rock: np.ndarray) -> list[np.ndarray]:
-    """`BALLS` of each diameter, apart from each other and in plain solid, on the rock's doubled grid."""
-    z, y, x = np.ogrid[-2 * (ROWS // 2) : ROWS + 1 : 2, : 2 * COLUMNS, : 2 * COLUMNS]
-    free = np.isclose(rock[ROWS // 2], SOLID)
-    balls: list[np.ndarray] = []
-    for diameter in DIAMETERS[::-1]:
-        union = np.zeros(rock.shape, bool)
-        for _ in range(BALLS):
-            down, across = rng.choice(np.argwhere(binary_erosion(free, iterations=diameter + 5)))
-            union |= z**2 + (y - down) ** 2 + (x - across) ** 2 <= diameter**2
-            free &= (y[0] - down) ** 2 + (x[0] - across) ** 2 > (diameter + 8) ** 2
-        balls.insert(0, union)
-    return balls
+def shape(rng: np.random.Generator, kind: str) -> np.ndarray:
+    """What a feature adds, on the doubled grid. A crack's size is its width, and it stands about upright."""
+    at = (np.arange(4 * REACH + 2) - 0.5) / 2 - REACH
+    z, y, x, size = np.array(SLAB.heights)[:, None, None] / 2, at[:, None], at, KINDS[kind]
+    if not kind.startswith("crack"):
+        return CONTRAST * SOLID * (z**2 + y**2 + x**2 <= (size / 2) ** 2)
+    turn, lean = rng.uniform(0, math.pi), rng.normal(0, 0.2)
+    along, across = x * math.cos(turn) + y * math.sin(turn), y * math.cos(turn) - x * math.sin(turn) + lean * z
+    return -SOLID * 2 * size * (1 - 2 * np.abs(across)).clip(0) * (np.abs(along) < CRACK_LENGTH / 2)
 
 
-def trial(pipe: FCDMInpaintPipeline, seed: int, photons: float) -> dict[str, list[float]]:
-    """For each method the share of contrast kept at each diameter, and the false contrast in plain solid."""
+def with_features(rng: np.random.Generator, body: np.ndarray) -> tuple[np.ndarray, list[Feature]]:
+    """`EACH` of every kind, apart from each other and in plain solid."""
+    marked, features, free = body.copy(), [], np.isclose(halved(body)[ROWS // 2], SOLID)
+    y, x = np.ogrid[:COLUMNS, :COLUMNS]
+    for kind, size in KINDS.items():
+        radius = (CRACK_LENGTH if kind.startswith("crack") else size) / 2
+        for _ in range(EACH):
+            if len(places := np.argwhere(distance_transform_edt(free) > radius + 2)):
+                (down, across), added = rng.choice(places), shape(rng, kind)
+                features.append(Feature(kind, (down, across), halved(added)[ROWS // 2]))
+                fine = (slice(2 * part.start, 2 * part.stop) for part in features[-1].window)
+                marked[:, *fine] += added
+                free &= np.hypot(y - down, x - across) > radius + 2
+    return marked.clip(0), features
+
+
+def score(without: np.ndarray, marked: np.ndarray, truth: np.ndarray, features: list[Feature]) -> dict[str, list]:
+    """A feature is detected where its template answers more than in all but `FALSE_ALARMS` of the plain solid."""
+    plain = distance_transform_edt(np.isclose(truth, SOLID)) > 4
+    false = np.quantile(np.abs(uniform_filter(without - truth, 4))[plain], 0.999) / (CONTRAST * SOLID)
+    scores = defaultdict(list, {"false": [false], "psnr": [slice_psnr(without, truth, middle(COLUMNS))]})
+    for one in features:
+        scores[one.kind].append(((marked - without)[one.window] * one.template).sum() / (one.template**2).sum())
+        threshold = np.quantile(fftconvolve(without - truth, one.template[::-1, ::-1], "same")[plain], 1 - FALSE_ALARMS)
+        scores[f"{one.kind} found"].append(((marked - truth)[one.window] * one.template).sum() > threshold)
+    return scores
+
+
+def scans_of(kind: str, seed: int, photons: float) -> tuple[np.ndarray, np.ndarray, list[Feature]]:
+    """The scans without and with the features, the true slice of the first, and the features."""
     rng = np.random.default_rng(seed)
-    rock = porous_rock(rng, Slab(2 * COLUMNS, tuple(2.0 * (np.arange(ROWS) - ROWS // 2))))
-    balls, projector = place_balls(rng, rock), NufftProjector(ANGLES, COLUMNS, size=2 * COLUMNS, pixel=0.5)
-    marked = rock + np.float32(CONTRAST * SOLID) * np.any(balls, 0)
-    ideal = projector.project(torch.from_numpy(np.stack([rock, marked]))).numpy()
+    body = {"rock": porous_rock, "casting": casting}[kind](rng, SLAB)
+    marked, features = with_features(rng, body)
+    projector = NufftProjector(ANGLES, COLUMNS, size=2 * COLUMNS, pixel=0.5)
+    ideal = projector.project(torch.from_numpy(np.stack([body, marked]))).numpy()
     unit = 2 / ideal.max()
     noise = rng.standard_normal(ideal.shape[1:]) * np.sqrt(np.exp(unit * ideal) / photons) / unit
-    scans, center, row = (ideal + noise).astype(np.float32), middle(COLUMNS), ROWS // 2
-    truth = halved(rock)[row]
+    return (ideal + noise).astype(np.float32), halved(body)[ROWS // 2], features
 
-    streams = (
-        pipe.stream(scan.__getitem__, range(row, row + 1), ROWS, ANGLES, center, slices=True, adjacent=True)
-        for scan in scans
-    )
-    slices = {"FCDM": [next(stream)[0] for stream in streams]}
+
+def trial(
+    pipe: FCDMInpaintPipeline, kind: str, seed: int, photons: float, fidelities: list[float]
+) -> dict[str, dict[str, list]]:
+    scans, truth, features = scans_of(kind, seed, photons)
+    center, row = middle(COLUMNS), ROWS // 2
     best = max(TV_STRENGTHS, key=lambda s: slice_psnr(total_variation(scans[0, row], ANGLES, center, s), truth, center))
-    slices["TV"] = [total_variation(scan[row], ANGLES, center, best) for scan in scans]
-    shapes, plain = [halved(ball)[row] for ball in balls], binary_erosion(np.isclose(truth, SOLID), iterations=5)
-    return {
-        name: [
-            *(((with_them - without) * shape).sum() / (shape**2).sum() / (CONTRAST * SOLID) for shape in shapes),
-            np.quantile(np.abs(uniform_filter(without - truth, 4))[plain], 0.999) / (CONTRAST * SOLID),
-        ]
-        for name, (without, with_them) in slices.items()
-    }
+    slices = {"TV": [total_variation(scan[row], ANGLES, center, best) for scan in scans]}
+    for fidelity in (None, *fidelities):
+        given, options = (range(row, row + 1), ROWS, ANGLES, center), {"adjacent": True, "fidelity": fidelity}
+        name = "FCDM" if fidelity is None else f"… fidelity {fidelity:g}"
+        slices[name] = [next(pipe.stream(scan.__getitem__, *given, slices=True, **options))[0] for scan in scans]
+    return {name: score(without, marked, truth, features) for name, (without, marked) in slices.items()}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default="fcdm-small")
-    parser.add_argument("--volumes", type=int, default=3)
+    parser.add_argument("--volumes", type=int, default=6)
+    parser.add_argument("--object", choices=["rock", "casting"], default="rock")
+    parser.add_argument("--fidelity", type=float, nargs="+", default=[], help="to try besides the default")
     args = parser.parse_args()
     pipe = FCDMInpaintPipeline.from_pretrained(args.model)
 
-    print("| Photons a ray | Method |", *(f"{diameter} columns |" for diameter in DIAMETERS), "False contrast |")
+    kinds = sorted(KINDS, key=lambda kind: (kind.startswith("crack"), KINDS[kind]))
+    print("Each cell: the contrast kept / that over the false contrast / the share detected.\n")
+    print("| Photons a ray | Method | PSNR | False contrast |", *(f"{kind} |" for kind in kinds))
     for photons in (100_000, 20_000, 3_000):
-        trials = [trial(pipe, seed, photons) for seed in range(args.volumes)]
+        trials = [trial(pipe, args.object, seed, photons, args.fidelity) for seed in range(args.volumes)]
         for name in trials[0]:
-            shares = np.mean([one[name] for one in trials], 0)
-            print(f"| {photons:,} | {name} |", *(f"{share:.0%} |" for share in shares), flush=True)
+            keys = {key for one in trials for key in one[name]}
+            mean = {key: np.mean([value for one in trials for value in one[name][key]]) for key in keys}
+            cells = (f"{mean[k]:.0%} / {mean[k] / mean['false']:.2f} / {mean[f'{k} found']:.0%} |" for k in kinds)
+            print(f"| {photons:,} | {name} | {mean['psnr']:.1f} | {mean['false']:.0%} |", *cells, flush=True)
 
 
 if __name__ == "__main__":
