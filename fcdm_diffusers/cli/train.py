@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from .abbreviations import Parser
 from .scan_options import add_scan_arguments, scan_options
 
 __all__ = ["main"]
@@ -13,7 +14,7 @@ __all__ = ["main"]
 def _parser(stage: int | str, presets: Path) -> argparse.ArgumentParser:
     names = ", ".join(sorted(file.stem for file in presets.glob("*.toml")))
     what = {"prior": "the slice prior", 1: "the BFDC autoencoder", 2: "the denoiser, and save a pipeline"}[stage]
-    parser = argparse.ArgumentParser(description=f"Train {what}. The same command resumes a stopped run.")
+    parser = Parser(description=f"Train {what}. The same command resumes a stopped run.")
     add = parser.add_argument
     add("--preset", default="small", help=f"{names}, or a TOML file (default: %(default)s)")
     add("--set", nargs="+", action="extend", default=[], metavar="SECTION.NAME=VALUE", help="change the preset")

@@ -1,6 +1,7 @@
 """The slice that a row's filled views give, and its expected error."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -9,6 +10,8 @@ from torch.nn.functional import avg_pool2d
 
 from ..physics.field import FieldFBP
 from ..physics.geometry import gaps_after, middle
+from .evidence import on_grid
+from .fidelity import default_fidelity, given_back
 from .views import Filler, Views
 
 _MOST_BETWEEN = 4
@@ -24,10 +27,38 @@ def angles_between(measured: np.ndarray, columns: int) -> np.ndarray:
     return np.concatenate([at + gap * np.arange(1, n) / n for at, gap, n in zip(measured, gaps, parts, strict=True)])
 
 
-def _resampling(size: int, pixel: float, columns: int, like: Tensor) -> Tensor:
+@lru_cache(maxsize=2)
+def _resampling(size: int, pixel: float, columns: int, device: torch.device) -> Tensor:
     """Band-limited interpolation from a grid of `size` pixels to one of a pixel a column, `(columns, size)`."""
     lag = (np.arange(columns) - middle(columns))[:, None] / pixel - (np.arange(size) - middle(size))
-    return torch.from_numpy(np.sinc(lag) * np.sinc(lag / 16) * (np.abs(lag) < 16)).to(like)
+    return torch.from_numpy(np.sinc(lag) * np.sinc(lag / 16) * (np.abs(lag) < 16)).to(device, torch.float32)
+
+
+def _resampled(image: Tensor, pixel: float, size: int) -> Tensor:
+    if pixel == 1 and (size - len(image)) % 2 == 0:
+        return on_grid(image, size)
+    matrix = _resampling(len(image), pixel, size, image.device).to(image.dtype)
+    return matrix @ image @ matrix.T
+
+
+def compose(image: Tensor, error: Tensor | None, rest: Tensor, pixel: float) -> list[Tensor]:
+    """The slice and, given the prior's `error`, its std.
+
+    Args:
+        image, error: on the prior's grid, whose pixels are `pixel` columns wide.
+        rest: the FBP of what the prior's slice leaves of the filled views.
+    """
+    whole = _resampled(image, pixel, len(rest)) + rest
+    if error is None:
+        return [whole]
+    # What only the views hold may be the object's or the detector's, so it counts as doubt.
+    variance = _resampled(error, pixel, len(rest)).square() + avg_pool2d(rest.square()[None], 5, 1, 2)[0]
+    return [whole, variance.sqrt()]
+
+
+def fidelity_of(filler: Filler) -> float:
+    assert filler.pipe.prior is not None
+    return default_fidelity(filler.pipe.prior) if filler.options.fidelity is None else filler.options.fidelity
 
 
 class Imager:
@@ -35,19 +66,18 @@ class Imager:
 
     def __init__(self, filler: Filler, angles: np.ndarray, size: int) -> None:
         self._filler, self._fbp = filler, FieldFBP(angles, filler.columns, size, filler.options.beam)
+        self._seen = lru_cache(maxsize=1)(lambda center: torch.from_numpy(self._fbp.seen(center)))
 
     def image(self, views: Views) -> tuple[Tensor, Tensor]:
         """The prior's slice plus the FBP of what it leaves of the views, and the expected error, in the row's units."""
-        row, size = views.row, self._fbp.size
+        row, size, filler = views.row, self._fbp.size, self._filler
         if row.estimate is None or row.error is None:
             return views.estimate.new_zeros(size, size), views.estimate.new_zeros(size, size)
         rest = self._fbp(views.estimate - views.explained + row.low / row.span, row.center)
-        resample = _resampling(len(row.error), self._filler.solver.pixel, size, rest)
-        priors = (
-            torch.stack([row.estimate.image, row.error * row.estimate.frame.grid.disc]) * row.estimate.found.contrast
-        )
-        image, error = resample @ priors @ resample.T
-        # What only the views hold may be the object's or the detector's, so it counts as doubt.
-        variance = error.square() + avg_pool2d(rest.square()[None], 5, 1, 2)[0]
-        seen = torch.from_numpy(self._fbp.seen(row.center)).to(rest)
-        return (image + rest) * seen, variance.sqrt() * seen
+        image, contrast = row.estimate.image, row.estimate.found.contrast
+        if (fidelity := fidelity_of(filler)) and row.pooled is not None:
+            image = image + given_back(row.estimate.correction, row.pooled, fidelity)
+        error = row.error * row.estimate.grid.disc * contrast if filler.options.return_std else None
+        seen = self._seen(row.center).to(rest.device)
+        whole, *std = (part * seen for part in compose(image * contrast, error, rest, filler.solver.pixel))
+        return whole, std[0] if std else whole.new_zeros(())

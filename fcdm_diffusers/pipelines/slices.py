@@ -16,6 +16,7 @@ from torch import Tensor
 from ..models.prior import NEIGHBOURS, SlicePriorModel
 from ..physics.solver import Estimate, SliceSolver
 from .evidence import OFFSETS, Neighbour, gather_evidence
+from .fidelity import pooled_correction
 from .inputs import ViewPlan
 from .rounds import run_round
 
@@ -36,6 +37,8 @@ class Row:
     estimate: Estimate | None = None
     error: Tensor | None = None
     """What the last round expects of the slice's error."""
+    pooled: Tensor | None = None
+    """The `pooled_correction` that the last round met."""
 
     @property
     def unit(self) -> float:
@@ -91,29 +94,31 @@ def with_neighbours(rows: Iterable[Row], needed: range | None) -> Iterator[tuple
 
     for row in rows:
         window[row.index] = row
-        if (ready := row.index - NEIGHBOURS) in needed and ready in window:
-            yield around(window[ready])
-        window.pop(ready - NEIGHBOURS, None)
+        ready = row.index - NEIGHBOURS
+        due = [around(window[ready])] if ready in needed and ready in window else []
+        window.pop(ready - NEIGHBOURS, None)  # Before the yield, at which a round waits while the others work.
+        while due:
+            yield due.pop()
     yield from (around(window[index]) for index in list(window)[-NEIGHBOURS:] if index in needed)
 
 
 def _one_round(
     rows: Iterable[tuple[Row, list[Neighbour]]], prior: SlicePriorModel, index: int, batch_size: int, last: bool
 ) -> Iterator[Row]:
-    version = prior.config.format_version
-    for size, alike in groupby(rows, lambda pair: pair[0].estimate and len(pair[0].estimate.image)):
+    for _, alike in groupby(rows, lambda pair: pair[0].estimate and len(pair[0].estimate.image)):
         for batch in in_batches(alike, batch_size):
-            if not size:
-                yield from (row for row, _ in batch)
-                continue
-            pairs = [(row.estimate, others) for row, others in batch if row.estimate]
-            # In one expression, so that no round holds on to its answers while the others work.
-            yield from [
-                replace(row, estimate=estimate.advanced(step), error=error if last else None)
-                for (row, _), (estimate, _), (step, error) in zip(
-                    batch,
-                    pairs,
-                    run_round(prior, index, [gather_evidence(*pair, version) for pair in pairs]),
-                    strict=True,
-                )
-            ]
+            done = _advanced(batch, prior, index, last)
+            batch.clear()  # No round holds on to what it is done with while the others work.
+            yield from done
+
+
+def _advanced(batch: list[tuple[Row, list[Neighbour]]], prior: SlicePriorModel, index: int, last: bool) -> list[Row]:
+    rows, pairs = [row for row, _ in batch], [(row.estimate, others) for row, others in batch if row.estimate]
+    if not pairs:
+        return rows
+    answers = run_round(prior, index, [gather_evidence(*pair, prior.config.format_version) for pair in pairs])
+    for n, (pair, (step, error)) in enumerate(zip(pairs, answers, strict=True)):
+        rows[n] = replace(rows[n], estimate=pair[0].advanced(step))
+        if last:
+            rows[n] = replace(rows[n], error=error, pooled=pooled_correction(*pair))
+    return rows

@@ -1,0 +1,38 @@
+"""Giving back what the prior has smoothed away although the measured views hold it."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate
+
+from ..models import SlicePriorModel
+from .evidence import OFFSETS, Neighbour, SliceState, on_grid
+from .statistics import binomial_blur
+
+_SIGNIFICANT = 3.2  # Deviations of the correction around it.
+_BLOCK = 8  # "Around it" is three such blocks wide.
+_GAIN = 2.0  # Sparse views hold about half of a small feature's spectrum.
+
+
+def default_fidelity(prior: SlicePriorModel) -> float:
+    return 0.0 if prior.config.format_version == 2 else 0.5
+
+
+def pooled_correction(state: SliceState, neighbours: Sequence[Neighbour]) -> Tensor:
+    """The sum of the corrections of a slice and of the two beside it. A feature is in all three, and noise is not."""
+    beside = [one for offset, one in zip(OFFSETS, neighbours, strict=True) if one and abs(offset) == 1]
+    return sum((on_grid(other.correction, len(state.image)) * unit for other, unit in beside), state.correction)
+
+
+def given_back(correction: Tensor, pooled: Tensor, fidelity: float) -> Tensor:
+    """What is added to a slice whose misfit has this `correction`.
+
+    Up to a `fidelity` of a half it is mostly what stands out from the noise in `pooled`, which costs next to no
+    accuracy. Towards 1 it becomes the whole correction, noise and all, so that the slice fits the views best.
+    """
+    strength = binomial_blur(pooled).abs_()
+    blocks = avg_pool2d(strength[None, None], _BLOCK, ceil_mode=True)
+    usual = interpolate(avg_pool2d(blocks, 3, 1, 1, count_include_pad=False), strength.shape, mode="bilinear")[0, 0]
+    standing = strength.div_(usual.mul_(1.25 * _SIGNIFICANT).add_(1e-30)).square_().square_()
+    everywhere, significant = fidelity**3, binomial_blur(standing.neg_().expm1_().neg_())
+    return significant.mul_(_GAIN * min(1, 2 * fidelity) * (1 - everywhere)).add_(everywhere).mul_(correction)
