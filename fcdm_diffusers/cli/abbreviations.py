@@ -1,6 +1,7 @@
 """argparse takes any unambiguous start of a flag, so a new flag could break a script. Here the older flag wins."""
 
 import argparse
+import re
 import sys
 from collections.abc import Iterable
 from typing import Any
@@ -16,6 +17,10 @@ _RELEASES = [
 
 
 class Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # argparse's own takes -1e-3 for a flag.
+
     def parse_known_args(self, args: Iterable[str] | None = None, namespace: Any = None) -> Any:  # type: ignore[override]
         words = list(sys.argv[1:] if args is None else args)
         end = words.index("--") if "--" in words else len(words)

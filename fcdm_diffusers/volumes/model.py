@@ -58,7 +58,7 @@ def load_model(method: Method, scan: Scan, angles: np.ndarray, targets: np.ndarr
 
 
 class VolumeModel:
-    fills_gaps = True
+    fills_gaps, held_bytes = True, 0
 
     def __init__(
         self,

@@ -19,6 +19,7 @@ from .examination import axis_of, corrected
 from .job import Estimate, Findings, block_rows
 
 _MOST_SLAB_VOXELS, _DEEPEST_SLAB = 2**26, 32
+_BYTES_A_HELD_PIXEL = 60  # of the rows that a slab of FDK is made from, with their copies while they are filtered
 
 Read = Callable[[int], np.ndarray]  # a row's line integrals, (views, columns); rows are asked for in ascending order
 
@@ -92,6 +93,7 @@ class PlainModel:
         widest = PlainFBP(scan.angles, self._shape, AxisFit(0.0, 0.0, beam, ()), method.size)
         needed = (widest.needs(range(row, row + 1)) for row in range(scan.rows))
         self.reach = max(max(row - rows.start, rows.stop - 1 - row) for row, rows in enumerate(needed))
+        self.held_bytes = _BYTES_A_HELD_PIXEL * min(self.reach, scan.rows) * len(scan.angles) * scan.columns
 
     def check(self, measured: np.ndarray, centers: np.ndarray, beam: FanBeam | None) -> None:
         """There is no model to check. The rows are reconstructed all the same, since their time gives the forecast."""

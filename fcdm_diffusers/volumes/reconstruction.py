@@ -76,10 +76,11 @@ def _report(path: Path, run: Run, stack: SliceStack, outcome: Outcome, name: str
         for row, image in zip(rows, slices, strict=True):
             plain.add(row, stack.presented(image))
         cuts["FBP of the measured views"] = plain.images(stack.order)
+    center, tilt = outcome.findings["center"], outcome.findings["tilt"]
     facts = {
         "Scan": f"{scan.path}: {len(scan.angles)} views of {scan.rows} rows × {scan.columns} columns",
         "Output": f"{stack.output}: {_described(stack, outcome)}",
-        "Axis": next(line for line in run.say.lines if line.startswith("Axis")).removeprefix("Axis "),
+        "Axis": f"At the detector's column {scan.window.detector_column(center):.2f}, tilted by {tilt:.3f}°",
     }
     errors = stack.cuts["std"].images(stack.order) if stack.has_std else None
     warned = list(dict.fromkeys([*scan.warnings, *details["warnings"], *run.say.warnings]))

@@ -28,6 +28,7 @@ class RowModel(Protocol):
     reach: int  # the rows on either side that a row's result depends on
     fills_gaps: bool  # whether it takes NaN for the pixels that were not measured
     on_cpu: bool
+    held_bytes: int  # what a worker needs beyond `worker_bytes`
 
     def stream(self, read: Callable[[int], Slices], rows: range, findings: Findings) -> Generator[Estimate, None, None]:
         """An estimate for each of `rows`. Rows are read in ascending order."""
@@ -48,11 +49,11 @@ class RowEngine:
 
     def forecast(self, job: VolumeJob, rows: list[int], findings: Findings) -> tuple[float, int]:
         share = -(-len(rows) // job.processes.size)
-        workers = count_workers(job, share, self.model.on_cpu)
+        workers = count_workers(job, share, self.model.on_cpu, self.model.held_bytes)
         margins = (len(self._span(job, rows)) - len(rows) + 2 * self.model.reach * (workers - 1)) / 2  # half done
         side_by_side = min(workers, machine.usable_cores())
         seconds = findings["seconds_a_row"] * (share + margins) / side_by_side
-        return seconds, workers * job.processes.local_size * worker_bytes(job)
+        return seconds, workers * job.processes.local_size * (worker_bytes(job) + self.model.held_bytes)
 
     def fill(self, job: VolumeJob, rows: list[int], findings: Findings, staging: Staging, stage: Stage) -> None:
         def read(block: range) -> list[Slices]:
@@ -61,7 +62,7 @@ class RowEngine:
         model, scan, rank, size = self.model, job.scan, job.processes.rank, job.processes.size
         if not (rows := rows[len(rows) * rank // size : len(rows) * (rank + 1) // size]):
             return
-        workers = count_workers(job, len(rows), model.on_cpu)
+        workers = count_workers(job, len(rows), model.on_cpu, model.held_bytes)
         context = start_context(model.on_cpu) if workers > 1 else None
         schedule = Schedule(rows, workers, model.reach, context)
         work = RowWork(model, findings, stage, schedule, scan.rows, _rows_a_read(job), scan.columns)
@@ -82,9 +83,10 @@ class RowEngine:
         return with_margins(range(rows[0], rows[-1] + 1), self.model.reach, job.scan.rows)
 
 
-def count_workers(job: VolumeJob, rows: int, on_cpu: bool) -> int:
+def count_workers(job: VolumeJob, rows: int, on_cpu: bool, held_bytes: int = 0) -> int:
     """As asked, or one for each core that this process may use, within the memory. A GPU has one."""
-    room = min(machine.usable_cores(), machine.free_memory() // worker_bytes(job)) // job.processes.local_size
+    each = worker_bytes(job) + held_bytes
+    room = min(machine.usable_cores(), machine.free_memory() // each) // job.processes.local_size
     most = min(rows, _MOST_WORKERS_ON_WINDOWS) if sys.platform == "win32" else rows
     return max(min(job.options.workers or (room if on_cpu else 1), most), 1)
 

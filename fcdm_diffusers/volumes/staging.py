@@ -116,7 +116,8 @@ class Staging:
                         os.fsync(file.fileno())
             (self.folder.parent / "publishing").touch()
             for role, path in final.items():
-                if path.is_dir():  # A folder cannot be replaced in one step, nor removed in one.
+                # A folder can neither replace nor be replaced in one step.
+                if path.is_dir() or (drafts[role].is_dir() and os.path.lexists(path)):
                     path.rename(self.folder / f"old-{role}.draft")
                 if drafts[role].exists():
                     drafts[role].replace(path)

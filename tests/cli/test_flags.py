@@ -15,6 +15,7 @@ from fcdm_diffusers.cli import main
         ("reconstruct --w=3", "workers", 3),
         ("reconstruct --source 5", "source_distance", 5),
         ("reconstruct --meth fbp", "method", "fbp"),
+        ("reconstruct --wi -1e-3 2e-2", "window", [-0.001, 0.02]),
         ("inpaint --co", "counts", True),
         ("inpaint --c 7", "center", 7),
     ],

@@ -28,6 +28,7 @@ class TrueModel:
     reach: int = 2
     fills_gaps: bool = True
     on_cpu: bool = True
+    held_bytes: int = 0
     has_std: bool = False
     height: int = 0
     filled: list = field(default_factory=list)

@@ -22,7 +22,9 @@ def test_filled_scans_open(suffix):
         pytest.importorskip(library)
     with open_scan(STORED / f"out.{suffix}") as scan:
         np.testing.assert_allclose(np.rad2deg(scan.angles), DEGREES)
-        np.testing.assert_allclose(scan.line_integrals().swapaxes(0, 1)[::2], integrals(DEGREES[::2], rows=2), atol=1e-3)
+        np.testing.assert_allclose(
+            scan.line_integrals().swapaxes(0, 1)[::2], integrals(DEGREES[::2], rows=2), atol=1e-3
+        )
         measured = np.isin(scan.frames.positions, scan.recording.origin.measured)
     assert measured.tolist() == [True, False] * 8
 
