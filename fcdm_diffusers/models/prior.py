@@ -10,6 +10,8 @@ from diffusers.configuration_utils import register_to_config
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, pixel_shuffle, relu, silu
 
+from . import compiled_prior
+
 NEIGHBOURS = 2
 """The rows on either side of a slice that a round looks at."""
 _CODE_WIDTH = 32
@@ -86,6 +88,8 @@ class RoundNet(nn.Module):
             nn.init.zeros_(parameter)
 
     def forward(self, planes: Tensor, constants: Tensor) -> tuple[Tensor, Tensor]:
+        if compiled_prior.suits(self, planes):
+            return compiled_prior.run(self, planes, constants)
         code = self.code(constants)
         features, skips = self.fold(_channels_last(planes).to(constants.dtype)), []
         for level, blocks in enumerate(self.down_blocks):

@@ -25,8 +25,8 @@ def run_round(prior: SlicePriorModel, index: int, evidence: Sequence[Evidence]) 
     size, device = evidence[0].planes.shape[-1], evidence[0].planes.device
     answers = evidence[0].planes.new_empty(2, len(evidence), size, size)
     batch = as_batch([one.planes for one in evidence])
-    with network_precision(prior.dtype, device) as dtype:
-        constants = torch.stack([one.constants for one in evidence]).to(dtype)
+    constants = torch.stack([one.constants for one in evidence]).to(next(prior.parameters()).dtype)
+    with network_precision(constants.dtype, device):
         for down, keep_down in tiles(size, prior.size_multiple, _HALO):
             for across, keep_across in tiles(size, prior.size_multiple, _HALO):
                 planes = batch[..., down, across]

@@ -1,0 +1,127 @@
+"""A round of the slice prior on an x86 CPU, in float32 and without gradients. `RoundNet.forward` is its twin."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear, pad, relu, silu
+
+from ..physics import compiled
+from . import prior_kernels as kernels
+from .prior_kernels import LANES, PIXELS, TILE
+
+_ENDINGS: dict[Any, int] = {relu: kernels.RELU, silu: kernels.SILU}
+_ARRANGED: WeakKeyDictionary[nn.Module, tuple[Tensor, np.ndarray]] = WeakKeyDictionary()
+_LEAST_ROWS_A_THREAD = 8
+
+
+def suits(net: Any, planes: Tensor) -> bool:
+    """Whether the loops take this round and these planes, and are faster than torch, which they are not beside AMX."""
+    convolutions = [one for one in net.modules() if isinstance(one, nn.Conv2d) and one is not net.head]
+    multiple = 2 ** len(net.down_blocks)
+    return (
+        compiled.runs_compiled(planes)
+        and not torch.is_grad_enabled()
+        and planes.dtype == net.head.weight.dtype == torch.float32
+        and net.head.weight.device == planes.device
+        and planes.shape[1] == net.fold.in_channels
+        and all(side % multiple == 0 and side >= PIXELS * multiple for side in planes.shape[2:])
+        and all(one.out_channels % LANES == 0 for one in convolutions)
+        and LANES >= 8
+        and not getattr(torch.cpu, "_is_amx_tile_supported", bool)()
+    )
+
+
+def run(net: Any, planes: Tensor, constants: Tensor) -> tuple[Tensor, Tensor]:
+    answers = planes.new_empty(len(planes), 2, *planes.shape[2:])
+    with torch.autocast("cpu", enabled=False):
+        for one, code, answer in zip(planes.detach(), net.code(constants.float()), answers, strict=True):
+            _run_one(net, one, code, answer)
+    return answers[:, 0], answers[:, 1]
+
+
+class _Image(NamedTuple):
+    """Features with their channels last, within the border of zeros that `kernels.convolve` needs."""
+
+    bordered: Tensor
+    inside: Tensor
+
+    @classmethod
+    def empty(cls, height: int, width: int, channels: int, like: Tensor) -> "_Image":
+        bordered = like.new_empty(height + -height % TILE + 2, width + -width % TILE + 2, channels)
+        values = bordered.numpy()
+        values[0] = values[height + 1 :] = values[:, 0] = values[:, width + 1 :] = 0
+        return cls(bordered, bordered[1 : height + 1, 1 : width + 1])
+
+
+def _run_one(net: Any, planes: Tensor, code: Tensor, answer: Tensor) -> None:
+    levels, features = [], planes.permute(1, 2, 0)
+    for halving, blocks in zip([net.fold, *net.downsamplers], net.down_blocks, strict=True):
+        levels.append(level := _Image.empty(len(features) // 2, features.shape[1] // 2, halving.out_channels, planes))
+        _mix(halving, _cells(features), level.inside, adding=False)
+        _apply_blocks(blocks, level, code)
+        features = level.inside
+    for doubling, blocks in zip(reversed(net.upsamplers), reversed(net.up_blocks), strict=True):
+        _mix(doubling, levels.pop().inside, _cells(levels[-1].inside), adding=True)
+        _apply_blocks(blocks, levels[-1], code)
+    features, outputs = levels[0].inside, net.head.out_channels
+    head = planes.new_empty(*features.shape[:2], outputs + -outputs % LANES)
+    _mix(net.head, features, head, adding=False)
+    _by_rows(kernels.unfold_answer, len(head), head.numpy(), planes.numpy(), np.array(net.gated), answer.numpy())
+
+
+def _cells(image: Tensor) -> Tensor:
+    """`(height, width, channels)` as `(height / 2, width / 2, 2, 2, channels)`."""
+    return image.unflatten(1, (-1, 2)).unflatten(0, (-1, 2)).transpose(1, 2)
+
+
+def _apply_blocks(blocks: Any, level: _Image, code: Tensor) -> None:
+    height, width, _ = level.inside.shape
+    for block in blocks:
+        hidden = _Image.empty(height, width, block.first.out_channels, code)
+        bias = linear(code, block.threshold.weight, block.threshold.bias).numpy()
+        steps = (level, block.first, _ENDINGS[block.activation], hidden), (hidden, block.second, kernels.ADD, level)
+        for source, convolution, ending, out in steps:
+            given = source.bordered.numpy(), _weights(convolution), bias, ending, out.bordered.numpy(), height, width
+            _by_rows(kernels.convolve, -(-height // TILE), *given)
+
+
+def _mix(convolution: Any, source: Tensor, out: Tensor, adding: bool) -> None:
+    """A convolution whose kernel is its stride, between `(height, width, ...)` of any strides."""
+    weights, (inputs, sources), (outputs, places) = _weights(convolution), _memory(source), _memory(out)
+    bias = np.zeros(weights.shape[1], np.float32)
+    bias[: convolution.out_channels] = convolution.bias.detach().numpy()
+    given = inputs, source.stride()[:2], sources, weights, bias, adding, outputs, out.stride()[:2]
+    _by_rows(kernels.mix, len(out), out.shape[1], *given, places[::LANES].copy())
+
+
+def _memory(cells: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """The flat memory of `(height, width, ...)`, and the places in it of the first cell's values."""
+    length = 1 + sum((size - 1) * stride for size, stride in zip(cells.shape, cells.stride(), strict=True))
+    places = np.array(cells.stride()[2:]) @ np.indices(cells.shape[2:]).reshape(cells.ndim - 2, -1)
+    return cells.as_strided((length,), (1,)).numpy(), places
+
+
+def _weights(convolution: Any) -> np.ndarray:
+    """As the loops take them. They are compared, since an optimiser may change them and leave no other trace."""
+    weight, known = convolution.weight.detach().permute(0, 2, 3, 1), _ARRANGED.get(convolution)
+    if known is None or not np.array_equal(known[0].numpy(), weight.numpy()):
+        if convolution.kernel_size == (3, 3):
+            transform = weight.new_tensor(np.kron(kernels.FILTER_TRANSFORM, kernels.FILTER_TRANSFORM))
+            arranged = (transform @ weight.permute(1, 2, 3, 0).reshape(9, -1)).view(36, -1, len(weight))
+        else:
+            arranged = pad(weight.flatten(1).T, [0, -len(weight) % LANES]).contiguous()
+        _ARRANGED[convolution] = known = weight.clone(), arranged.numpy()
+    return known[1]
+
+
+def _by_rows(kernel: Callable[..., None], rows: int, *arguments: Any) -> None:
+    """Share the rows among as many threads as torch has. The result does not depend on their number."""
+    if (threads := min(torch.get_num_threads(), rows // _LEAST_ROWS_A_THREAD)) <= 1:
+        return kernel(0, rows, *arguments)
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(lambda n: kernel(rows * n // threads, rows * (n + 1) // threads, *arguments), range(threads)))

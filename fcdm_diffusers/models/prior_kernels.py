@@ -1,0 +1,277 @@
+"""The CPU's loops for `compiled_prior.py`. All arrays are float32, and an image's channels are whole vectors.
+
+A 3 × 3 convolution is Winograd's F(4 × 4, 3 × 3), which takes a quarter of the multiplications.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from ..physics.compiled import compiled
+from ..physics.projectors.lanes import LANES, filled, greater, lesser, load, store
+
+PIXELS = 8 if LANES == 16 else 4
+"""Their sums for three vectors of channels fill the registers."""
+TILE, SPAN = 4, 6
+FILTER_TRANSFORM = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
+ADD, RELU, SILU = range(3)
+_TILES, _CACHE_LINE = 16, 16
+
+_inline: Any = numba.njit(inline="always", error_model="numpy")
+
+
+def _product(vectors: int) -> Any:
+    """out[to + p · width + c] = Σₖ source[at + p · step + offsets[k]] · weights[first + k · width + c].
+
+    For `PIXELS` values of p, and c over so many vectors.
+    """
+    floats, index = ir.VectorType(ir.FloatType(), LANES), ir.IntType(64)
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        source, offsets, weights, out = (
+            context.make_array(signature.args[n])(context, builder, values[n]) for n in (0, 3, 4, 6)
+        )
+        at, step, first, to, width = (values[n] for n in (1, 2, 5, 7, 8))
+
+        def vector(array: Any, start: Any, row: Any, column: int) -> Any:
+            place = builder.add(builder.add(start, builder.mul(row, width)), index(column * LANES))
+            return builder.bitcast(builder.gep(array.data, [place]), floats.as_pointer())
+
+        sums = [[cgutils.alloca_once_value(builder, floats(None)) for _ in range(vectors)] for _ in range(PIXELS)]
+        with cgutils.for_range(builder, offsets.nitems) as loop:
+            factors = [builder.load(vector(weights, first, loop.index, n), align=4) for n in range(vectors)]
+            start = builder.add(at, builder.load(builder.gep(offsets.data, [loop.index])))
+            for pixel, totals in enumerate(sums):
+                value = builder.load(builder.gep(source.data, [builder.add(start, builder.mul(step, index(pixel)))]))
+                value = builder.insert_element(floats(None), value, index(0))
+                value = builder.shuffle_vector(value, value, ir.VectorType(ir.IntType(32), LANES)(None))
+                for factor, total in zip(factors, totals, strict=True):
+                    term = builder.fmul(value, factor, flags=["contract"])
+                    builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+        for pixel, totals in enumerate(sums):
+            for n, total in enumerate(totals):
+                builder.store(builder.load(total), vector(out, to, index(pixel), n), align=4)
+
+    def typed(
+        _: Any, source: Any, at: Any, step: Any, offsets: Any, weights: Any, first: Any, out: Any, to: Any, width: Any
+    ) -> Any:
+        return types.void(source, at, step, offsets, weights, first, out, to, width), build
+
+    return intrinsic(typed)
+
+
+_one, _two, _three = map(_product, (1, 2, 3))
+
+
+@intrinsic
+def _quotient(_: Any, above: Any, below: Any) -> Any:
+    return above(above, below), lambda context, builder, signature, values: builder.fdiv(*values)
+
+
+@intrinsic
+def _prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Have a flat index brought into the cache. It may lie beyond the array."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        address, number = builder.bitcast(address, cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, number(0), number(2), number(1)])
+
+    return types.void(array, types.intp), build
+
+
+@_inline
+def _prefetch_tile(image: np.ndarray, tile: int, across: int, first_row: int, rows: int) -> None:
+    for y in range(TILE * (tile // across) + first_row, TILE * (tile // across) + first_row + rows):
+        start = (y * image.shape[1] + TILE * (tile % across) + 1) * image.shape[2]
+        for at in range(start, start + TILE * image.shape[2], _CACHE_LINE):
+            _prefetch(image, at)
+
+
+@_inline
+def _multiply(
+    source: np.ndarray,
+    at: int,
+    step: int,
+    offsets: np.ndarray,
+    weights: np.ndarray,
+    first: int,
+    out: np.ndarray,
+    to: int,
+) -> None:
+    """`_product` over all the channels, which are the last axis of `weights`."""
+    done, width = 0, weights.shape[-1]
+    while done < width:
+        left = (width - done) // LANES
+        if left == 1:
+            _one(source, at, step, offsets, weights, first + done, out, to + done, width)
+            done += LANES
+        elif left == 2 or left == 4:
+            _two(source, at, step, offsets, weights, first + done, out, to + done, width)
+            done += 2 * LANES
+        else:
+            _three(source, at, step, offsets, weights, first + done, out, to + done, width)
+            done += 3 * LANES
+
+
+@_inline
+def _aligned(count: int) -> np.ndarray:
+    values = np.zeros(count + LANES, np.float32)
+    return values[LANES - np.intp(values.ctypes.data) // 4 % LANES :]
+
+
+@_inline
+def _transform(source: np.ndarray, at: int, step: int, out: np.ndarray, to: int, stride: int) -> None:
+    """Winograd's Bᵀ on six vectors."""
+    a, b, c = load(source, at), load(source, at + step), load(source, at + 2 * step)
+    d, e, f = load(source, at + 3 * step), load(source, at + 4 * step), load(source, at + 5 * step)
+    store(out, to, 4 * a + (e - 5 * c))
+    store(out, to + stride, (e - 4 * c) + (d - 4 * b))
+    store(out, to + 2 * stride, (e - 4 * c) - (d - 4 * b))
+    store(out, to + 3 * stride, (e - c) + 2 * (d - b))
+    store(out, to + 4 * stride, (e - c) - 2 * (d - b))
+    store(out, to + 5 * stride, 4 * b + (f - 5 * d))
+
+
+@_inline
+def _transform_back(source: np.ndarray, at: int, step: int, out: np.ndarray, to: int, stride: int) -> None:
+    """Winograd's Aᵀ, from six vectors to four."""
+    b, c = load(source, at + step), load(source, at + 2 * step)
+    d, e = load(source, at + 3 * step), load(source, at + 4 * step)
+    store(out, to, load(source, at) + (b + c) + (d + e))
+    store(out, to + stride, (b - c) + 2 * (d - e))
+    store(out, to + 2 * stride, (b + c) + 4 * (d + e))
+    store(out, to + 3 * stride, (b - c) + 8 * (d - e) + load(source, at + 5 * step))
+
+
+@_inline
+def _silu(values: Any) -> Any:
+    """With exp(−x) as the 64th power of a short series."""
+    x = lesser(greater(values, -20), 20) * (-1 / 64)
+    power = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120)))))
+    for _ in range(6):
+        power = power * power
+    return _quotient(values, 1 + power)
+
+
+@compiled
+def convolve(
+    first_row: int,
+    stop_row: int,
+    source: np.ndarray,
+    filters: np.ndarray,
+    bias: np.ndarray,
+    ending: int,
+    out: np.ndarray,
+    height: int,
+    width: int,
+) -> None:
+    """These rows of tiles of a 3 × 3 convolution, which is added to `out`, or biased and activated.
+
+    Both images have a border of zeros: one pixel before them, and after them to one beyond the last tile.
+    `filters` are transformed, `(36, inputs, outputs)`.
+    """
+    inputs, outputs, line, across = filters.shape[1], filters.shape[2], source.shape[1], -(-width // TILE)
+    # One vector more keeps the 36 planes out of each other's place in the cache.
+    in_plane, out_plane, channels = _TILES * inputs + LANES, _TILES * outputs + LANES, np.arange(inputs)
+    spectra, products = _aligned(SPAN**2 * in_plane), _aligned(SPAN**2 * out_plane)
+    half, whole = _aligned(SPAN**2 * LANES), _aligned(TILE**2 * LANES)
+    for first in range(first_row * across, stop_row * across, _TILES):
+        count = min(_TILES, stop_row * across - first)
+        for tile in range(count):
+            top, left = TILE * ((first + tile) // across), TILE * ((first + tile) % across)
+            for channel in range(0, inputs, LANES):
+                at, to = (top * line + left) * inputs + channel, tile * inputs + channel
+                for x in range(SPAN):
+                    _transform(source, at + x * inputs, line * inputs, half, x * LANES, SPAN * LANES)
+                for y in range(SPAN):
+                    _transform(half, y * SPAN * LANES, LANES, spectra, to + y * SPAN * in_plane, in_plane)
+        for plane in range(SPAN**2):
+            for tile in range(0, count, PIXELS):
+                # The images outgrow the cache, so what the transforms need next is fetched during the products.
+                if plane < 2 * _TILES and tile == 0:
+                    _prefetch_tile(source, first + _TILES + plane // 2, across, 2 + 2 * (plane % 2), 2)
+                elif plane < 2 * _TILES and tile == PIXELS:
+                    _prefetch_tile(out, first + plane // 2, across, 1 + 2 * (plane % 2), 2)
+                at, to = plane * in_plane + tile * inputs, plane * out_plane + tile * outputs
+                _multiply(spectra, at, inputs, channels, filters, plane * inputs * outputs, products, to)
+        for tile in range(count):
+            top, left = TILE * ((first + tile) // across), TILE * ((first + tile) % across)
+            for channel in range(0, outputs, LANES):
+                for x in range(SPAN):
+                    at = tile * outputs + channel + x * out_plane
+                    _transform_back(products, at, SPAN * out_plane, half, x * LANES, SPAN * LANES)
+                for y in range(TILE):
+                    _transform_back(half, y * SPAN * LANES, LANES, whole, y * TILE * LANES, LANES)
+                for y in range(min(TILE, height - top)):
+                    for x in range(min(TILE, width - left)):
+                        to = ((top + y + 1) * line + left + x + 1) * outputs + channel
+                        value = load(whole, (y * TILE + x) * LANES)
+                        if ending == ADD:
+                            store(out, to, value + load(out, to))
+                        elif ending == RELU:
+                            store(out, to, greater(value + load(bias, channel), 0))
+                        else:
+                            store(out, to, _silu(value + load(bias, channel)))
+
+
+@compiled
+def mix(
+    first_row: int,
+    stop_row: int,
+    width: int,
+    source: np.ndarray,
+    source_steps: tuple[int, int],
+    sources: np.ndarray,
+    weights: np.ndarray,
+    bias: np.ndarray,
+    adding: bool,
+    out: np.ndarray,
+    out_steps: tuple[int, int],
+    places: np.ndarray,
+) -> None:
+    """A linear map at each cell of these rows, of which there are at least `PIXELS` across.
+
+    A cell's inputs lie at `sources` and the vectors of its outputs at `places`, each moved on by the steps of a row
+    and of a column.
+    """
+    outputs = weights.shape[1]
+    products = _aligned(PIXELS * outputs)
+    for y in range(first_row, stop_row):
+        for next_x in range(0, width, PIXELS):
+            left = min(next_x, width - PIXELS)
+            at = y * source_steps[0] + left * source_steps[1]
+            for place in sources[:: 1 if source_steps[1] < _CACHE_LINE else _CACHE_LINE]:
+                for x in range(0, PIXELS * source_steps[1], max(source_steps[1], _CACHE_LINE)):
+                    _prefetch(source, at + 4 * PIXELS * source_steps[1] + x + place)
+            _multiply(source, at, source_steps[1], sources, weights, 0, products, 0)
+            for x in range(next_x, left + PIXELS):
+                for vector in range(len(places)):
+                    to = y * out_steps[0] + x * out_steps[1] + places[vector]
+                    _prefetch(out, to + 2 * PIXELS * out_steps[1])
+                    value = load(products, (x - left) * outputs + vector * LANES) + load(bias, vector * LANES)
+                    store(out, to, value + (load(out, to) if adding else filled(0)))
+
+
+@compiled
+def unfold_answer(
+    first_row: int, stop_row: int, head: np.ndarray, planes: np.ndarray, gated: np.ndarray, answer: np.ndarray
+) -> None:
+    """The change and the error `(2, height, width)` of the head's 2 × 2 cells, with the gated shares of `planes`."""
+    step, error = answer[0], answer[1]
+    for row in range(2 * first_row, 2 * stop_row):
+        cells, corner = head[row // 2], 2 * (row % 2)
+        for x in range(len(cells)):
+            left, right = cells[x, corner], cells[x, corner + 1]
+            for gate in range(len(gated)):
+                left += cells[x, 8 + 4 * gate + corner] * planes[gated[gate], row, 2 * x]
+                right += cells[x, 9 + 4 * gate + corner] * planes[gated[gate], row, 2 * x + 1]
+            step[row, 2 * x], step[row, 2 * x + 1] = left, right
+            error[row, 2 * x], error[row, 2 * x + 1] = cells[x, 4 + corner], cells[x, 5 + corner]
