@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import pad
 
 from ..models.prior import FORMS, NEIGHBOURS
+from ..physics import compiled
 from ..physics.filters import rms
 from ..physics.solver import Grid
 from ..physics.survey import Survey
@@ -79,29 +81,30 @@ def gather_evidence(state: SliceState, neighbours: Sequence[Neighbour], version:
     lack = rms(correction) + 1e-12
     spread = max(rms(image) + 1e-12, lack)  # A volume has slices of pure air.
     scale = math.hypot(lack, 0.5 * rms(state.step), 1e-5 * spread)
-    planes = image.new_zeros(FORMS[version].planes, *image.shape)
+    planes = image.new_empty(FORMS[version].planes, *image.shape)
     others = planes[Plane.NEIGHBOURS : Plane.RESONANCE].unflatten(0, (-1, 2))
     alike: dict[int, SliceState] = {}
+    less_image, less_correction = -image, -correction
     for offset, (images, corrections), neighbour in zip(OFFSETS, others, neighbours, strict=True):
         if neighbour is not None:
             other, unit = neighbour
-            torch.sub(on_grid(other.image, len(image)) * unit, image, out=images)
-            if rms(avg_pool2d(images[None], _LIKENESS_BLOCK)) > _UNLIKE * spread:
-                images.zero_()
-            else:
-                torch.sub(on_grid(other.correction, len(image)) * unit, correction, out=corrections)
+            torch.add(less_image, on_grid(other.image, len(image)), alpha=unit, out=images)
+            if rms(statistics.block_means(images, _LIKENESS_BLOCK)) <= _UNLIKE * spread:
+                torch.add(less_correction, on_grid(other.correction, len(image)), alpha=unit, out=corrections)
                 if not torch.equal(other.lack, state.lack):  # A copy brings no evidence.
                     alike[offset] = other
+                continue
+        images.zero_()
+        corrections.zero_()
     planes[Plane.CORRECTION] = correction
     torch.add(others[NEIGHBOURS - 1, 0], others[NEIGHBOURS, 0], out=planes[Plane.ADJACENT]).mul_(0.5)
     planes[Plane.RINGS] = state.rings
     planes[Plane.STEP] = state.step
-    planes[Plane.DETAIL] = 2 * (image - statistics.binomial_blur(image))
-    planes[Plane.IMAGE] = image * (scale / spread)
-    planes[Plane.UNSEEN] = state.unseen * (6 * scale)
-    planes[Plane.SPARSITY] = grid.sparsity.log1p().add_(1).mul_(grid.disc).sub_(2).mul_(scale)
-    for plane in planes[: Plane.RESONANCE]:  # Outliers, and neighbours that are nothing alike, must not swamp the rest.
-        _tame(plane, scale)
+    torch.sub(image, statistics.binomial_blur(image), out=planes[Plane.DETAIL]).mul_(2)
+    torch.mul(image, scale / spread, out=planes[Plane.IMAGE])
+    torch.mul(state.unseen, 6 * scale, out=planes[Plane.UNSEEN])
+    torch.log1p(grid.sparsity, out=planes[Plane.SPARSITY]).add_(1).mul_(grid.disc).sub_(2).mul_(scale)
+    _tame(planes[: Plane.RESONANCE], scale)  # Outliers, and neighbours that are nothing alike, must not swamp the rest.
 
     views, pixel = len(state.lack), grid.projector.pixel
     noise = state.found.noise / math.sqrt(views * pixel**3)
@@ -112,7 +115,8 @@ def gather_evidence(state: SliceState, neighbours: Sequence[Neighbour], version:
     constants += statistics.kind_of_noise(state.lack, nearest)
     if version > 2:
         planes[Plane.RESONANCE], order = statistics.resonance(planes[Plane.DETAIL], planes[Plane.CORRECTION])
-        planes[Plane.LEVEL] = _tame(statistics.pull_to_common_levels(image, grid.disc, scale), 1.0)
+        planes[Plane.LEVEL] = statistics.pull_to_common_levels(image, grid.disc, scale)
+        _tame(planes[Plane.LEVEL], 1.0)
         sparse = planes[:, ::2, ::2]
         far = sparse[Plane.NEIGHBOURS] + sparse[Plane.RESONANCE - 2]
         constants += [order, rms(far), *(math.log(rms(sparse[n]) + 0.05) for n in (Plane.DETAIL, Plane.RINGS))]
@@ -120,5 +124,15 @@ def gather_evidence(state: SliceState, neighbours: Sequence[Neighbour], version:
     return Evidence(planes, image.new_tensor(constants), scale, company)
 
 
-def _tame(plane: Tensor, scale: float) -> Tensor:
-    return plane.div_(plane.abs().div_(_TAME).add_(scale))
+def _tame(planes: Tensor, scale: float) -> None:
+    """Divide by `scale`, and bend large values towards a limit, in place."""
+    if compiled.runs_compiled(planes):
+        _tame_values(planes.view(-1).numpy(), np.float32(scale))
+    else:
+        planes.div_(planes.abs().div_(_TAME).add_(scale))
+
+
+@compiled.compiled
+def _tame_values(values: np.ndarray, scale: float) -> None:
+    for at in range(len(values)):
+        values[at] /= abs(values[at]) * np.float32(1 / _TAME) + scale

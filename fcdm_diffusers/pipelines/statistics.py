@@ -22,6 +22,13 @@ def binomial_blur(image: Tensor) -> Tensor:
     return (rows[:, :-2] + rows[:, 2:]).add_(rows[:, 1:-1], alpha=2).mul_(1 / 16)
 
 
+def block_means(image: Tensor, side: int) -> Tensor:
+    """`avg_pool2d`, several times as fast."""
+    down, across = (length // side for length in image.shape)
+    rows = image[: down * side, : across * side].unflatten(0, (down, side)).sum(1)
+    return rows.T.contiguous().unflatten(0, (across, side)).sum(1).T.div_(side**2)
+
+
 def pull_to_common_levels(image: Tensor, disc: Tensor, error: float) -> Tensor:
     """The slope of the logarithm of the slice's histogram at each pixel. It points to the nearest material's value."""
     low, high = (float(end) for end in torch.aminmax(image))
@@ -44,8 +51,8 @@ def resonance(detail: Tensor, correction: Tensor) -> tuple[Tensor, float]:
     size = len(detail)
     side = 2 * _COARSE_CELLS * next_fast_len(math.ceil(size / (2 * _COARSE_CELLS)), real=True)
     own, wanting = torch.fft.rfft2(torch.stack([detail, correction]), (side, side))
-    power = own.real.square().add_(own.imag.square())[:, :-1].roll(side // 2, 0)
-    fine = binomial_blur(avg_pool2d(power[None], 2)[0])[None, None]
+    power = own.real.square().addcmul_(own.imag, own.imag)[:, :-1].roll(side // 2, 0)
+    fine = binomial_blur(block_means(power, 2))[None, None]
     usual = interpolate(avg_pool2d(fine, side // 2 // _COARSE_CELLS), fine.shape[2:], mode="bilinear")
     gain = (fine - usual).mul_(6).div_(usual.mul_(3).add_(fine).add_(1e-12))
     order = float((gain * fine).sum() / (2 * fine.sum() + 1e-12))
@@ -70,9 +77,12 @@ def spectrum_of_misfit(misfit: Tensor, nearest: Sequence[Tensor]) -> list[float]
 
     Noise is level, even and each row's own. Structure that the slice has lost is none of these.
     """
-    spectra = torch.view_as_real(torch.fft.rfft(torch.stack([misfit, *nearest]) / (rms(misfit) + 1e-30), norm="ortho"))
-    power, others = spectra[0].square().sum(-1), spectra[1:].sum(0) / max(len(nearest), 1)
-    sums = torch.stack([power, (spectra[0] * others).sum(-1), others.square().sum(-1), power.square()]).mean(1)
+    spectra = torch.fft.rfft(torch.stack([misfit, *nearest]).div_(rms(misfit) + 1e-30), norm="ortho")
+    own, others = spectra[0], spectra[1:].sum(0) / max(len(nearest), 1)
+    power, shared, theirs = (
+        (a.real * b.real).addcmul_(a.imag, b.imag) for a, b in ((own, own), (own, others), (others, others))
+    )
+    sums = torch.stack([part.mean(0) for part in (power, shared, theirs, power.square())])
     ends = [round(share * sums.shape[1]) for share in _OCTAVES]
     bands = [sums[:, start:stop].mean(1) for start, stop in zip(ends, ends[1:], strict=False)]
     own, shared, theirs, squares = torch.stack(bands, 1)

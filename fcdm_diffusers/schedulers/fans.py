@@ -137,14 +137,16 @@ class FANSScheduler(SchedulerMixin, ConfigMixin):
         if not 0 <= eta <= 1:
             raise ValueError(f"eta must lie in [0, 1], got {eta}.")
         signal, variance = self._marginal(timestep, sample)
-        next_signal, next_variance = self._marginal(int(timestep) - len(self) // self.num_inference_steps, sample)
+        next_timestep = int(timestep) - len(self) // self.num_inference_steps
+        next_signal, next_variance = self._marginal(next_timestep, sample)
         original = self.original_sample(model_output, timestep, sample)
 
         # With λ = 1 the row means hold no noise at any t, and nothing is left to carry over there.
         kept = torch.where(variance > 0, next_variance / variance, 0)
         fresh = eta**2 * (1 - kept * signal / next_signal).clamp(0, 1)
-        carried = _filter(sample - signal.sqrt() * original, (kept * (1 - fresh)).sqrt())
-        previous = next_signal.sqrt() * original + carried
+        previous = next_signal.sqrt() * original
+        if next_timestep >= 0:  # The last step ends on the original itself.
+            previous = previous + _filter(sample - signal.sqrt() * original, (kept * (1 - fresh)).sqrt())
         if eta > 0:
             if variance_noise is None:
                 variance_noise = randn_tensor(sample.shape, generator, sample.device, sample.dtype)
