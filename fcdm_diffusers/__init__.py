@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .models import BFDCAutoencoderKL, FCDMUNet2DModel, FEMEConfig, FEMEModel, SlicePriorModel
     from .pipelines import FCDMInpaintPipeline, FCDMPipelineOutput, FCDMSliceOutput
     from .schedulers import FANSScheduler
+    from .training.adaptation import adapt_model
     from .volumes import inpaint_scan, reconstruct_scan
 
 __version__ = "0.1.0"
@@ -23,6 +24,7 @@ __all__ = [
     "FEMEConfig",
     "FEMEModel",
     "SlicePriorModel",
+    "adapt_model",
     "inpaint_scan",
     "reconstruct_scan",
 ]
@@ -39,6 +41,7 @@ _HOMES = {
     "inpaint_scan": ".volumes",
     "FCDMSliceOutput": ".pipelines",
     "reconstruct_scan": ".volumes",
+    "adapt_model": ".training.adaptation",
     # diffusers' loader looks for a component's base class by name in the package that model_index.json records.
     "ModelMixin": "diffusers",
     "SchedulerMixin": "diffusers",

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from .. import __version__
-from . import demo, evaluate, inpaint, publish, reconstruct, simulate
+from . import adapt, demo, evaluate, inpaint, publish, reconstruct, simulate
 from .abbreviations import Parser
 
 __all__ = ["main"]
@@ -12,6 +12,7 @@ __all__ = ["main"]
 _COMMANDS = {
     "inpaint": inpaint,
     "reconstruct": reconstruct,
+    "adapt": adapt,
     "evaluate": evaluate,
     "demo": demo,
     "simulate": simulate,

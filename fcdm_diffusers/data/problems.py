@@ -10,6 +10,8 @@ from torch import Tensor
 from ..physics import ConeBeam, FanBeam
 from ..physics.cone.solver import ConeSolver
 from ..physics.solver import SliceSolver
+from ..physics.stripes import find_stripes
+from ..pipelines.cone import cone_of
 from ..pipelines.evidence import OFFSETS, Neighbour, SliceState, on_grid
 from .scans import FullVolume
 
@@ -54,14 +56,14 @@ class RowsProblem(_Problem):
     def truth(self, volume: FullVolume, images: Slices) -> Slices:
         """The slices that the full scan gives. Where that says nothing, they stay `images`."""
         dense, angles = volume.flawless or (volume.sinograms, volume.angles)
-        truths = []
-        for blank, views, image in zip(self._blanks, dense, images, strict=True):
-            frame = self._solver.frame(len(image), self._center, image.device, angles)
-            full = blank.found.normalise(torch.as_tensor(views, dtype=torch.float32))
-            for _ in range(_TRUTH_ITERATIONS):
-                image = image + frame.invert(full - frame.project(image))
-            truths.append(image)
-        return truths
+        frames = [self._solver.frame(len(image), self._center, image.device, angles) for image in images]
+        full = [one.found.normalise(torch.as_tensor(row).float()) for one, row in zip(self._blanks, dense, strict=True)]
+        for _ in range(_TRUTH_ITERATIONS):
+            misfits = torch.stack([row - at.project(x) for row, at, x in zip(full, frames, images, strict=True)])
+            if volume.expected is None:
+                misfits -= _rows_own(torch.stack([find_stripes(misfit).narrow for misfit in misfits]))[:, None]
+            images = [x + at.invert(misfit) for misfit, at, x in zip(misfits, frames, images, strict=True)]
+        return images
 
 
 class ConeProblem(_Problem):
@@ -90,8 +92,15 @@ class ConeProblem(_Problem):
         image = _placed(torch.stack(list(images)), self.indices, full.grid.size, full.slices)
         image *= sparse.found.contrast / full.found.contrast
         for _ in range(_TRUTH_ITERATIONS):
-            image = image + full.misfit(full.volume(image, image)).correction.read(full.slices)
+            misfit = full.misfit(full.volume(image, image))
+            rings = misfit.rings.read(full.slices)
+            image = image + misfit.correction.read(full.slices) + rings - _rows_own(rings)
         return image * full.found.contrast, full.slices
+
+
+def _rows_own(stripes: Tensor) -> Tensor:
+    """What differs from row to row is a real detector's, and would teach the prior rings. The rest may be a rim."""
+    return stripes - stripes.median(0).values
 
 
 def _placed(volume: Tensor, indices: range, size: int, wanted: range) -> Tensor:
@@ -103,6 +112,6 @@ Problem = RowsProblem | ConeProblem
 
 
 def problem_of(views: Tensor, angles: np.ndarray, center: float, beam: FanBeam | None, pixel: float) -> Problem:
-    if isinstance(beam, ConeBeam):
-        return ConeProblem(views, angles, center, beam, pixel)
+    if beam is not None and (isinstance(beam, ConeBeam) or beam.source_column is not None):
+        return ConeProblem(views, angles, center, cone_of(beam), pixel)
     return RowsProblem(views, angles, center, beam, pixel)

@@ -37,8 +37,8 @@ class Running(Declared):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method(Loading):
-    """What decides a row's values, beside the scan. The pipeline is handed those that it has options for."""
+class Placing(Declared):
+    """Where the axis lies in each row and view."""
 
     tilt: float | None = option(
         None,
@@ -48,6 +48,12 @@ class Method(Loading):
         group=Group.GEOMETRY,
     )
     align: bool = option(False, "find and remove each view's shift, across and along the axis", group=Group.CORRECTIONS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(Placing, Loading):
+    """What decides a row's values, beside the scan. The pipeline is handed those that it has options for."""
+
     std: bool = _output(False, "also write each pixel's expected error")
     rounds: int | None = _model(None, "rounds of the slice prior; fewer are faster", whole(1), metavar="N")
     steps: int | None = _model(None, "denoising steps, 0 for the fill alone", whole(0), metavar="N")

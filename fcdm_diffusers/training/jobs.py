@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -51,6 +51,8 @@ class Job:
     report_to: Sequence[str] = ()
     push_to_hub: str | None = None
     private: bool = False
+    say: Callable[[str], None] = tqdm.write
+    progress: bool = True
 
     def facts(self, split: Split) -> dict[str, Any]:
         origin = {"started_from": Path(self.start_from).name} if self.start_from else {}
@@ -98,7 +100,8 @@ def split_for(job: Job, stage: str, has_prior: bool) -> Split:
     elif job.tomobank:
         split = tomobank_split(job.data, job.scan_options)
     else:
-        split = recorded_split(job.data, job.scan_options, job.settings.data.rows if has_prior and not size else 1)
+        height = job.settings.data.rows if has_prior and not size else 1
+        split = recorded_split(job.data, job.scan_options, height, stage == "prior")
     if size:
         test = split.test and Resized(split.test, size)
         return Split(Resized(split.train, size), Resized(split.validation, size), split.description, test)
@@ -124,7 +127,8 @@ def start_run(job: Job, stage: str, split: Split, networks: Sequence[torch.nn.Mo
     )
     if len(accelerator.log_with) < len(job.report_to):
         raise ValueError(f"Not every tracker of {', '.join(job.report_to)} is installed.")
-    accelerator.print(f"Training on {split.description}.")
+    if accelerator.is_local_main_process:
+        job.say(f"Training on {split.description}.")
     everything = asdict(job.settings)
     identity = {
         f"{section}.{key}": value
@@ -134,14 +138,13 @@ def start_run(job: Job, stage: str, split: Split, networks: Sequence[torch.nn.Mo
     }
     identity |= {"seed": job.seed, "scans": folder_for(Path(), split.train).name, "starting weights": digest(networks)}
     accelerator.init_trackers(stage, {key: json.dumps(value) for key, value in identity.items()})
-    return Run(accelerator, job.output, job.seed, identity)
+    return Run(accelerator, job.output, job.seed, identity, job.say, job.progress)
 
 
-def prepare_examples(examples: Any, count: int, accelerator: Accelerator) -> None:
+def prepare_examples(examples: Any, count: int, run: Run) -> None:
     """Put the first `count` into their cache, each process a share."""
+    accelerator = run.accelerator
     mine = range(accelerator.process_index, count, accelerator.num_processes)
-    for number in tqdm(
-        mine, "Preparing examples", disable=not accelerator.is_local_main_process, delay=1, mininterval=2
-    ):
+    for number in tqdm(mine, "Preparing examples", disable=run.hides_bars, delay=1, mininterval=2):
         examples.prepare(number)
     accelerator.wait_for_everyone()

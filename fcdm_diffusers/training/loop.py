@@ -6,6 +6,7 @@ import platform
 import shutil
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -61,6 +62,12 @@ class Run:
     seed: int
     identity: dict[str, Any]
     """All that decides the result. A saved state resumes only if this is the same."""
+    say: Callable[[str], None] = tqdm.write
+    progress: bool = True
+
+    @property
+    def hides_bars(self) -> bool:
+        return not (self.progress and self.accelerator.is_local_main_process)
 
 
 class _Stream(Dataset):
@@ -151,8 +158,7 @@ def train(stage: Stage, data: TrainingData, settings: StageSettings, run: Run) -
         starts, DataLoader(stream, batch_sampler=sampler, collate_fn=collate, num_workers=data.workers), strict=True
     )
     began = time.monotonic() - seconds
-    hidden = not accelerator.is_local_main_process
-    bar = tqdm(range(first, steps), stage.name, steps, initial=first, disable=hidden, mininterval=2)
+    bar = tqdm(range(first, steps), stage.name, steps, initial=first, disable=run.hides_bars, mininterval=2)
     for step in bar:
         for group in optimizer.param_groups:
             group["lr"] = learning_rate(settings, step, steps)
@@ -177,7 +183,7 @@ def train(stage: Stage, data: TrainingData, settings: StageSettings, run: Run) -
         if settings.validate_every and done % settings.validate_every == 0 and done < steps:
             ema.store(weights)
             ema.copy_to(weights)
-            _report(stage, data, accelerator, done)
+            _report(stage, data, run, done)
             ema.restore(weights)
         if done == steps or (settings.save_every and done % settings.save_every == 0):
             _save_state(run, states, ema, done, time.monotonic() - began)
@@ -193,15 +199,16 @@ def train(stage: Stage, data: TrainingData, settings: StageSettings, run: Run) -
         "minutes": round(seconds / 60, 1),
         "hardware": f"{processes} × {device}",
         "mixed_precision": accelerator.mixed_precision,
-        **_report(stage, data, accelerator, steps),
+        **_report(stage, data, run, steps),
     }
 
 
-def _report(stage: Stage, data: TrainingData, accelerator: Accelerator, step: int) -> dict[str, float]:
+def _report(stage: Stage, data: TrainingData, run: Run, step: int) -> dict[str, float]:
+    accelerator = run.accelerator
     if not accelerator.is_main_process:
         return {}
     scores = stage.validate(data, accelerator.device)
     accelerator.log({f"validation/{key}": value for key, value in scores.items()}, step)
     others = "".join(f", {key[:-5].replace('_', ' ')} {value:.2f} dB" for key, value in list(scores.items())[1:])
-    tqdm.write(f"{stage.name}, step {step}: validation {scores['psnr']:.2f} dB{others}")
+    run.say(f"{stage.name}, step {step}: validation {scores['psnr']:.2f} dB{others}")
     return {f"validation_{key}": value for key, value in scores.items()}

@@ -26,7 +26,7 @@ def _refuse_to_overwrite(job: Job, first_stage: str, loss: str) -> None:
         raise ValueError(f"{job.output} holds a pipeline, {loss} would be lost. Give another --output.")
 
 
-def _fine_tuning(job: Job, schedule: StageSettings) -> tuple[FCDMInpaintPipeline, dict[str, Any], StageSettings]:
+def fine_tuning(job: Job, schedule: StageSettings) -> tuple[FCDMInpaintPipeline, dict[str, Any], StageSettings]:
     """The pipeline to start from, the start of its new record, and the slower schedule."""
     pipeline = FCDMInpaintPipeline.from_pretrained(str(job.start_from))
     base = {
@@ -40,13 +40,13 @@ def _saved_prior(job: Job) -> SlicePriorModel | None:
     return SlicePriorModel.from_pretrained(folder) if job.settings.data.physics_fill and folder.is_dir() else None
 
 
-def _save(job: Job, pipeline: FCDMInpaintPipeline, record: dict[str, Any]) -> None:
+def save_pipeline(job: Job, pipeline: FCDMInpaintPipeline, record: dict[str, Any]) -> None:
     if job.settings.pipeline.half_precision_weights:
         for network in filter(None, (pipeline.unet, pipeline.prior)):
             network.half()
     pipeline.save_pretrained(job.output)
     checkpoints.write_json(job.output / checkpoints.RECORD, {**record, "settings": asdict(job.settings)})
-    print(f"Saved the pipeline in {job.output}.")
+    job.say(f"Saved the pipeline in {job.output}.")
 
 
 def _save_part(job: Job, network: Any, folder: str, facts: dict[str, Any]) -> None:
@@ -67,6 +67,29 @@ def _round_data(job: Job, split: Split, prior: SlicePriorModel, index: int) -> T
     )
 
 
+def train_rounds(job: Job, prior: SlicePriorModel, split: Split, schedule: StageSettings) -> tuple[Run, dict[str, Any]]:
+    """Train each round on what those before it now give. Also returns the facts for the record."""
+    run, last = start_run(job, "prior", split, [prior]), len(prior.rounds) - 1
+    main, facts = run.accelerator.is_main_process, job.facts(split)
+    if job.start_from and main:
+        before = RoundStage(prior, last, schedule).validate(_round_data(job, split, prior, last), torch.device("cpu"))
+        facts["validation_psnr_before"] = before["psnr"]
+    for index in range(last + 1):
+        if index and not job.start_from:  # Each round starts from what the one before has learned.
+            prior.rounds[index].load_state_dict(prior.rounds[index - 1].state_dict())
+        stage, data = RoundStage(prior, index, schedule), _round_data(job, split, prior, index)
+        if not is_finished(run, stage.name, schedule.steps):
+            prepare_examples(data.train, data.epoch_size, run)
+        facts[stage.name] = train(stage, data, schedule, run)
+        facts["validation_psnr"] = facts[stage.name].get("validation_psnr")
+        run.accelerator.unwrap_model(stage, keep_fp32_wrapper=False).cpu()
+        run.accelerator.free_memory()
+        run.accelerator.wait_for_everyone()
+        if main:
+            data.train.discard()
+    return run, facts
+
+
 def run_prior(job: Job) -> None:
     """Train the slice prior round by round, and leave it in `output/prior`; with `start_from`, in a whole pipeline."""
     settings, schedule, pipeline = job.settings, job.settings.rounds, None
@@ -75,30 +98,14 @@ def run_prior(job: Job) -> None:
         raise ValueError("The paper's form (data.physics_fill = false) has no slice prior. Start with train_stage1.py.")
     torch.manual_seed(job.seed)
     if job.start_from:
-        pipeline, record, schedule = _fine_tuning(job, schedule)
+        pipeline, record, schedule = fine_tuning(job, schedule)
         fill_of(pipeline).require("fine-tuning the prior")
     prior = pipeline.prior if pipeline else SlicePriorModel(**settings.prior)
-    split, last = split_for(job, "prior", True), len(prior.rounds) - 1
-    run = start_run(job, "prior", split, [prior])
-    main, facts = run.accelerator.is_main_process, job.facts(split)
-    if pipeline and main:
-        before = RoundStage(prior, last, schedule).validate(_round_data(job, split, prior, last), torch.device("cpu"))
-        facts["validation_psnr_before"] = before["psnr"]
-    for index in range(last + 1):
-        if index and not pipeline:  # Each round starts from what the one before has learned.
-            prior.rounds[index].load_state_dict(prior.rounds[index - 1].state_dict())
-        stage, data = RoundStage(prior, index, schedule), _round_data(job, split, prior, index)
-        if not is_finished(run, stage.name, schedule.steps):
-            prepare_examples(data.train, data.epoch_size, run.accelerator)
-        facts[stage.name] = train(stage, data, schedule, run)
-        run.accelerator.unwrap_model(stage, keep_fp32_wrapper=False).cpu()
-        run.accelerator.free_memory()
-        run.accelerator.wait_for_everyone()
-        if main:
-            data.train.discard()
+    run, facts = train_rounds(job, prior, split_for(job, "prior", True), schedule)
+    main = run.accelerator.is_main_process
     if main and pipeline:
-        _save(job, pipeline, {**record, "prior": facts})
-        job.report_fine_tuning(facts["validation_psnr_before"], facts[stage.name]["validation_psnr"])
+        save_pipeline(job, pipeline, {**record, "prior": facts})
+        job.report_fine_tuning(facts["validation_psnr_before"], facts["validation_psnr"])
     elif main and not (job.output / checkpoints.INDEX).exists():
         # Rounded as it will be stored, so that the two stages see what users will get.
         _save_part(job, prior.half() if settings.pipeline.half_precision_weights else prior, "prior", {"prior": facts})
@@ -111,7 +118,7 @@ def _stage_data(job: Job, split: Split, run: Run, physics_fill: bool, prior: Sli
     data = job.settings.data
     cached = data.cached_examples and (data.own_examples if job.data else data.cached_examples)
     examples = Examples(split.train, physics_fill, data.mask_ratios, job.cache if cached else None, prior)
-    prepare_examples(examples, cached, run.accelerator)
+    prepare_examples(examples, cached, run)
     return replace(
         _held_out(job, split.validation, physics_fill, prior), train=examples, epoch_size=cached or len(split.train)
     )
@@ -161,7 +168,7 @@ def run_stage2(job: Job) -> None:
     schedule = job.settings.stage2
     _refuse_to_overwrite(job, DenoiserStage.name, "which")
     if job.start_from:
-        pipeline, record, schedule = _fine_tuning(job, schedule)
+        pipeline, record, schedule = fine_tuning(job, schedule)
     else:
         pipeline, record = _untrained(job)
     stage, physics_fill, prior = DenoiserStage(pipeline, schedule), pipeline.config.physics_fill, pipeline.prior
@@ -176,7 +183,7 @@ def run_stage2(job: Job) -> None:
         if split.test is not None:
             scores = stage.validate(_held_out(job, split.test, physics_fill, prior), device)
             facts |= {f"test_{key}": value for key, value in scores.items()}
-        _save(job, pipeline, {**record, "stage2": facts})
+        save_pipeline(job, pipeline, {**record, "stage2": facts})
         if job.start_from:
             job.report_fine_tuning(facts["validation_psnr_before"], facts["validation_psnr"])
         job.upload()

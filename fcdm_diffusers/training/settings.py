@@ -150,7 +150,6 @@ def load_settings(preset: Path, overrides: Iterable[str] = ()) -> Settings:
         raise ValueError(f"{preset} is not TOML in UTF-8: {error}") from error
     if loose := [name for name, table in tables.items() if not isinstance(table, dict)]:
         raise ValueError(f"{preset}: {loose[0]} must stand under a heading such as [stage2].")
-    tables["rounds"] = _ROUNDS | tables.get("rounds", {})
     for override in overrides:
         name, equals, text = override.partition("=")
         section, dot, key = name.strip().partition(".")
@@ -161,5 +160,11 @@ def load_settings(preset: Path, overrides: Iterable[str] = ()) -> Settings:
         except tomllib.TOMLDecodeError:
             value = text
         tables.setdefault(section, {})[key] = value
+    return settings_of(tables)
+
+
+def settings_of(tables: dict[str, dict[str, Any]]) -> Settings:
+    """The settings with these values, by section, and otherwise the defaults."""
+    tables = tables | {"rounds": _ROUNDS | tables.get("rounds", {})}
     parts = {name: {key: _checked(name, key, value) for key, value in table.items()} for name, table in tables.items()}
     return Settings(**{**parts, **{name: _MAKERS[name](**parts.get(name, {})) for name in _SECTIONS}})

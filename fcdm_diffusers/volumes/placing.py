@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..io import Scan
-from ..options.volumes import Method
+from ..options.volumes import Placing
 from ..physics import ConeBeam, FanBeam
 from ..physics.axis import AxisFit, fit_axis
 from ..physics.axis.facing import facing_the_axis, level_rows, plain_fan
@@ -35,7 +35,7 @@ class Placement(NamedTuple):
     shifts: np.ndarray | None  # (views, 2) that are to be removed, across and along the axis
 
 
-def place(scan: Scan, angles: np.ndarray, beam: FanBeam | None, method: Method) -> Placement:
+def place(scan: Scan, angles: np.ndarray, beam: FanBeam | None, method: Placing) -> Placement:
     """The result does not depend on which rows are selected."""
     scan = replace(scan, processing=replace(scan.processing, paganin=None))  # It moves nothing, and needs many rows.
     rows = _SampledRows(scan)

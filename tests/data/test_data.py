@@ -20,6 +20,7 @@ from fcdm_diffusers.data.recorded import recorded_split
 from fcdm_diffusers.data.scans import FullScan
 from fcdm_diffusers.data.simulation import SimulatedScans
 from fcdm_diffusers.data.slices import SliceFolder, VolumeFolder
+from fcdm_diffusers.physics import ConeProjector
 
 ANGLES = half_turn(60)
 
@@ -171,3 +172,11 @@ def test_the_priors_truth_is_the_full_scans_slice(tmp_path):
     wanted = disc_image(64)[(margin := (64 - len(truth)) // 2) : 64 - margin, margin : 64 - margin]
     assert decibels(truth * wanted.sum() / truth.sum(), wanted) > 35 and 0.1 < example.energy < 10
     assert examples.crop(0, (16, 80), np.random.default_rng(0)).planes.shape == (16, 80, 16)
+
+
+def test_a_simulated_cones_truth_fits_its_views():
+    for scan in SimulatedScans(3, (2,), (96, 96), cone_share=1):
+        (values, slices), (rows, _, columns) = scan.slices, scan.sinograms.shape
+        geometry = scan.angles, columns, scan.center, values.shape[-1]
+        seen = ConeProjector(*geometry, beam=scan.beam, rows=rows, slices=slices).project(torch.tensor(values))
+        assert decibels(seen.numpy(), scan.expected) > 30

@@ -103,9 +103,9 @@ def with_prior(tmp_path_factory):
     return folder
 
 
-def test_with_a_prior_the_three_scripts_leave_format_2(with_prior, trained):
+def test_with_a_prior_the_three_scripts_leave_format_3(with_prior, trained):
     pipe, facts = FCDMInpaintPipeline.from_pretrained(with_prior), record(with_prior)["prior"]
-    assert (pipe.config.format_version, FCDMInpaintPipeline.from_pretrained(trained).config.format_version) == (2, 1)
+    assert (pipe.config.format_version, FCDMInpaintPipeline.from_pretrained(trained).config.format_version) == (3, 1)
     assert facts["round2"]["validation_input_psnr"] == pytest.approx(facts["round1"]["validation_psnr"], abs=0.02)
     one, two = (pipe.reconstruct(disc_sinogram(half_turn(12), 40), center=19.5, rounds=n).images for n in (1, 2))
     assert not np.array_equal(one, two)
@@ -126,7 +126,7 @@ def test_the_prior_resumes_within_a_later_round(with_prior, tmp_path, monkeypatc
     assert same_weights(tmp_path, with_prior, "prior")
 
 
-def test_both_networks_of_format_2_are_fine_tuned_on_recorded_volumes(with_prior, trained, tmp_path, capsys):
+def test_both_networks_are_fine_tuned_on_recorded_volumes(with_prior, trained, tmp_path, capsys):
     assert (
         fcdm(["simulate", "-o", str(tmp_path), "--count", "2", "--columns", "48", "--views", "48", "--rows", "4"]) == 0
     )

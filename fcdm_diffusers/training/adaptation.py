@@ -1,0 +1,101 @@
+"""Tuning the slice prior to a user's own kind of sample, in minutes."""
+
+import os
+import tempfile
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..data.recorded import RecordedScan, RecordedSlices, open_all, split_by_rows
+from ..options.adapting import Adapting
+from ..options.declaring import takes
+from ..options.reading import Reading
+from ..options.volumes import Placing, StrPath
+from ..pipelines import checkpoints
+from ..pipelines.fills import fill_of
+from .jobs import Job
+from .runs import fine_tuning, save_pipeline, train_rounds
+from .settings import Settings, settings_of
+
+_ROWS = 7  # Of an example.
+_TRAINING_PIXELS, _HELD_PIXELS = 16e6, 4e6  # Of the slices of all examples, which bounds the time.
+_USUAL_RATIOS, _LEAST_RATIO, _FEWEST_VIEWS = (0.67, 0.875), 0.5, 32
+_LEAST_GAIN = 0.05  # dB
+
+
+@takes(Adapting, Placing, Reading)
+def adapt_model(
+    scans: Sequence[StrPath] | StrPath,
+    output: StrPath,
+    *,
+    log: Callable[[str], None] | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> dict[str, Any]:
+    """Tune the model on full scans, as `fcdm adapt` does, for sparse scans of like samples.
+
+    Args:
+        scans: Files, folders or patterns that `open_scan` reads. A fifth of the rows of each is held out.
+        output: The folder of the new checkpoint. It is written only if the held-out rows gain.
+        log: Is handed each line that the command prints; `print` will do.
+        progress: Show progress bars.
+
+    Returns:
+        "psnr_before", "psnr_after" and their difference "gain", in dB on the held-out rows; and "written".
+    """
+    asked, output, say = Adapting.among(options), Path(output), log or (lambda text: None)
+    paths = [Path(one) for one in ([scans] if isinstance(scans, str | os.PathLike) else scans)]
+    if not paths:
+        raise ValueError("Give at least one full scan to adapt to.")
+    _check_output(output, asked.overwrite)
+    parts = open_all(paths, options)
+    ratios, split = _ratios([scan for scan, _ in parts], asked.views), split_by_rows(parts, _ROWS, cones=True)
+    assert isinstance(split.train, RecordedSlices) and isinstance(split.validation, RecordedSlices)
+    settings = _settings(asked.steps, ratios, split.train, split.validation)
+    with tempfile.TemporaryDirectory(prefix=f".{output.name}.", dir=output.parent) as name:
+        work, model = Path(name), os.fspath(asked.model)
+        job = Job(settings, "adapt", work, work / "cache", data=paths, start_from=model, say=say, progress=progress)
+        pipeline, record, schedule = fine_tuning(job, settings.rounds)
+        fill_of(pipeline).require("fcdm adapt")
+        run, facts = train_rounds(job, pipeline.prior, split, schedule)
+        run.accelerator.end_training()
+    before, after = facts["validation_psnr_before"], facts["validation_psnr"]
+    say(f"On rows that it did not train on: {before:.2f} dB before, {after:.2f} dB after, {after - before:+.2f} dB.")
+    if written := after - before >= _LEAST_GAIN:
+        save_pipeline(replace(job, output=output), pipeline, {**record, "prior": facts})
+        say("Give that folder as --model.")
+    else:
+        say(f"That is no gain, so no checkpoint was written. Keep using {model}.")
+    return {"psnr_before": before, "psnr_after": after, "gain": round(after - before, 3), "written": written}
+
+
+def _check_output(output: Path, overwrite: bool) -> None:
+    if not output.parent.is_dir():
+        raise FileNotFoundError(f"The folder {output.parent} does not exist, so {output.name} cannot be written.")
+    if (output / checkpoints.INDEX).exists():
+        if not overwrite:
+            raise FileExistsError(f"{output} holds a checkpoint. Give --overwrite to replace it.")
+    elif output.exists() and (not output.is_dir() or any(output.iterdir())):
+        raise FileExistsError(f"{output} exists, and is no checkpoint. Give a new or an empty folder.")
+
+
+def _ratios(scans: list[RecordedScan], views: int | None) -> tuple[float, float]:
+    """The least and the greatest share of the views to remove."""
+    fewest, most = (pick(scans, key=lambda scan: scan.views) for pick in (min, max))
+    if fewest.views < (needed := max(_FEWEST_VIEWS, round((views or 0) / (1 - _LEAST_RATIO)))):
+        raise ValueError(
+            f"{fewest.path} has {fewest.views} views, and adapting takes a full scan of at least {needed}"
+            + (f", to learn from what {views} views lack." if views else ".")
+        )
+    return _USUAL_RATIOS if views is None else (1 - views / fewest.views, 1 - views / most.views)
+
+
+def _settings(steps: int, ratios: tuple[float, float], train: RecordedSlices, held: RecordedSlices) -> Settings:
+    data: dict[str, Any] = {"mask_ratios": ratios, "validation_ratios": ratios}
+    data["own_examples"] = int(np.clip(_TRAINING_PIXELS // train.pixels_each(), 3, 64))
+    data["validation_examples"] = int(np.clip(_HELD_PIXELS // held.pixels_each(), 2, 12))
+    rounds = {"steps": steps, "learning_rate": 5e-4, "finetune_factor": 1, "warmup": 10, "save_every": 0}
+    return settings_of({"data": data, "rounds": rounds, "pipeline": {"half_precision_weights": True}})

@@ -1,0 +1,78 @@
+"""`fcdm adapt`: a full scan in, and a checkpoint out if rows that were held out gain."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from discs import ROOT, half_turn
+
+from fcdm_diffusers import FCDMInpaintPipeline, adapt_model
+from fcdm_diffusers.cli import main
+from fcdm_diffusers.data.recorded import open_all, split_by_rows
+from fcdm_diffusers.physics import ConeBeam, ConeProjector, NufftProjector
+from fcdm_diffusers.physics.geometry import radii
+from fcdm_diffusers.training import adaptation
+
+TINY = ROOT / "tests" / "stored" / "checkpoint-v2"
+READING = {"axes": "y:theta:x", "values": "line-integrals", "center": 23.5, "tilt": 0}
+CONE = {"source_distance": 80, "detector_distance": 80, "pixel_size": 1, "angle_range": (0, 360)}
+
+
+def full_scan(path, rows=15, cone=False):
+    """Slanted layers in a cylinder."""
+    z, y, x = np.ogrid[:rows, :48, :48]
+    volume = torch.tensor(0.01 * (radii(48) < 19) * (2 + np.sin(0.9 * x + 0.5 * y + 0.4 * z)), dtype=torch.float32)
+    beam = ConeBeam(80, 80, 1, sense=1)
+    projector = ConeProjector(2 * half_turn(80), 48, beam=beam) if cone else NufftProjector(half_turn(80), 48)
+    np.save(path, projector.project(volume).numpy())
+    return path
+
+
+@pytest.fixture(autouse=True)
+def few_examples(monkeypatch):
+    monkeypatch.setattr(adaptation, "_TRAINING_PIXELS", 0)
+    monkeypatch.setattr(adaptation, "_HELD_PIXELS", 0)
+
+
+@pytest.mark.parametrize("geometry", [{"angle_range": (0, 180)}, CONE], ids=["parallel", "cone"])
+def test_a_gain_on_held_out_rows_is_reported_and_written(tmp_path, geometry):
+    scan, said = full_scan(tmp_path / "full.npy", cone=geometry is CONE), []
+    result = adapt_model(
+        scan, tmp_path / "mine", model=TINY, steps=20, views=16, log=said.append, **READING, **geometry
+    )
+    assert result["written"] and result["gain"] > 0.05 and f"{result['gain']:+.2f} dB" in "\n".join(said)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["full.npy", "mine"]
+    before, after = (FCDMInpaintPipeline.from_pretrained(folder).prior for folder in (TINY, tmp_path / "mine"))
+    assert not any(
+        torch.equal(old.head.weight, new.head.weight) for old, new in zip(before.rounds, after.rounds, strict=True)
+    )
+    record = json.loads((tmp_path / "mine" / "training_record.json").read_text())
+    assert "held out: rows from 12" in record["prior"]["data"] and str(tmp_path) not in json.dumps(record)
+
+
+def test_without_a_gain_nothing_is_written(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("fcdm_diffusers.training.loop.learning_rate", lambda *_: 0.0)
+    flags = ["--axes", "y:theta:x", "--values", "line-integrals", "--angle-range", "0", "180", "--steps", "1"]
+    scan = str(full_scan(tmp_path / "full.npy"))
+    assert main(["adapt", scan, "-o", str(tmp_path / "mine"), "--model", str(TINY), *flags]) == 0
+    assert "no checkpoint was written" in capsys.readouterr().out and len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_cones_examples_keep_their_height_above_the_source(tmp_path):
+    parts = open_all([full_scan(tmp_path / "full.npy", 40, cone=True)], READING | CONE)
+    held = split_by_rows(parts, 7, cones=True).validation[0]
+    assert len(held.sinograms) == 8 and held.beam.source_row == 19.5 - 32
+    assert not isinstance(split_by_rows(parts, 3, cones=False).validation[0].beam, ConeBeam)
+
+
+def test_what_cannot_work_is_refused_before_the_training(tmp_path):
+    scan, options = full_scan(tmp_path / "full.npy"), READING | {"angle_range": (0, 180)}
+    with pytest.raises(ValueError, match="has 80 views.*at least 120"):
+        adapt_model([scan], tmp_path / "mine", views=60, **options)
+    with pytest.raises(FileExistsError, match="is no checkpoint"):
+        adapt_model([scan], tmp_path, overwrite=True, **options)
+    with pytest.raises(FileExistsError, match="--overwrite"):
+        adapt_model([scan], TINY, **options)
+    with pytest.raises(ValueError, match="format 1"):
+        adapt_model([scan], tmp_path / "mine", model=TINY.with_name("checkpoint-v1"), **options)
