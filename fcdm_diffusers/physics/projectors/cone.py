@@ -18,8 +18,9 @@ from . import cone_kernels, cone_rays
 from .base import Projector, ramp_filter
 
 
-def _form(like: Tensor) -> ModuleType:
-    return cone_kernels if compiled.runs_compiled(like) and like.dtype == torch.float32 else cone_rays
+def _form(like: Tensor, columns: int) -> ModuleType:
+    tuned = compiled.runs_compiled(like) and like.dtype == torch.float32 and columns >= cone_kernels.FEWEST_COLUMNS
+    return cone_kernels if tuned else cone_rays
 
 
 class ConeProjector(Projector):
@@ -134,11 +135,11 @@ class ConeProjector(Projector):
 
     def project_level(self, volume: Tensor) -> Tensor:
         """The line integrals of one volume over their `slant`. An upright rod looks the same in all rows."""
-        return _form(volume).project(volume, self._rays(), len(self._extent()[1]), self.columns)
+        return _form(volume, self.columns).project(volume, self._rays(), len(self._extent()[1]), self.columns)
 
     def backproject_level(self, views: Tensor) -> Tensor:
         """The adjoint of `project_level`."""
-        return _form(views).backproject(views, self._rays(), len(self._extent()[0]), self.size)
+        return _form(views, self.columns).backproject(views, self._rays(), len(self._extent()[0]), self.size)
 
     def _project(self, images: Tensor) -> Tensor:
         cone = self._for("slices", images, self.slices)

@@ -8,181 +8,290 @@ many threads there are.
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 import torch
-from numba import float32
 from torch import Tensor
 
 from ..compiled import compiled
 from .cone_rays import NEAREST, Rays
-from .lanes import LANES, counting, filled, greater, lesser, load, pick, pick_of_two, repeated, store, truncated
+from .lanes import (
+    LANES,
+    counting,
+    filled,
+    greater,
+    largest,
+    lesser,
+    load,
+    pick,
+    pick_of_two,
+    repeated,
+    root,
+    same,
+    store,
+    store_whole,
+    truncated,
+    whole,
+)
 
+FEWEST_COLUMNS = 4
 _TILE, _SLAB = 16, 256
 _STACKS = _TILE * _TILE
 _MARGIN = 3 * LANES  # Zeros at both ends of a line, so that no vector needs a mask.
-_AT, _WIDTH, _WEIGHT, _SCALE, _STEP = range(5)
 
-_inline: Any = numba.njit(inline="always", fastmath=True, error_model="numpy")
-
-
-@_inline
-def _aligned(count: int) -> np.ndarray:
-    values = np.zeros(count + LANES, np.float32)
-    return values[LANES - np.intp(values.ctypes.data) // 4 % LANES :]
+_inline: Any = numba.njit(inline="always")
 
 
-@_inline
-def _list_stacks(tile: int, size: int, rays: Rays, places: np.ndarray, xs: np.ndarray, ys: np.ndarray) -> int:
-    """The flat indices and coordinates of a tile's voxel stacks, and their number."""
-    down, across = divmod(tile, -(-size // _TILE))
+class Tile(NamedTuple):
+    """Room for what each stack of a tile needs in one view. It is worked out for all at once, a vector at a time."""
+
+    places: np.ndarray
+    xs: np.ndarray
+    ys: np.ndarray
+    ats: np.ndarray
+    """The column of the shadow's middle."""
+    widths: np.ndarray
+    heights: np.ndarray
+    scales: np.ndarray
+    """The magnification."""
+    steps: np.ndarray
+    """Its inverse."""
+    firsts: np.ndarray
+    """The first column."""
+    weights: np.ndarray
+    """`(taps, stacks)`."""
+    wholes: np.ndarray
+    fractions: np.ndarray
+    """`(vectors, stacks)`: where in its line each vector starts to read."""
+
+    @classmethod
+    def blank(cls, columns: int, length: int) -> "Tile":
+        def room(*shape: int, kind: type = np.float32) -> np.ndarray:
+            return np.zeros((*shape, _STACKS), kind)
+
+        vectors, floats = length // LANES + 1, (room() for _ in range(7))
+        return cls(
+            room(kind=np.intp), *floats, room(kind=np.int32), room(columns), room(vectors, kind=np.int32), room(vectors)
+        )
+
+
+@compiled
+def _list_stacks(number: int, size: int, rays: Rays, tile: Tile) -> int:
+    """Note the flat indices and coordinates of a tile's voxel stacks, and return how many there are."""
+    down, across = divmod(number, -(-size // _TILE))
     count = 0
     for row in range(down * _TILE, min(size, (down + 1) * _TILE)):
         for column in range(across * _TILE, min(size, (across + 1) * _TILE)):
             x, y = (column - (size - 1) / 2) * rays.pixel, ((size - 1) / 2 - row) * rays.pixel
             if x * x + y * y <= rays.radius**2:
-                places[count], xs[count], ys[count] = row * size + column, x, y
+                tile.places[count], tile.xs[count], tile.ys[count] = row * size + column, x, y
                 count += 1
+    if count:  # The last vector is filled up with copies.
+        tile.xs[count:], tile.ys[count:] = tile.xs[0], tile.ys[0]
     return count
 
 
-@_inline
-def _cast_shadows(view: int, rays: Rays, count: int, xs: np.ndarray, ys: np.ndarray, shadows: np.ndarray) -> None:
-    source_x, source_y, cos, sin = rays.poses[view]
+@compiled
+def _cast_shadows(
+    view: int, rays: Rays, count: int, columns: int, magnified: bool, tile: Tile
+) -> tuple[int, float, float]:
+    """Note each stack's columns and weights. Returns the taps, 0 if the tile is out of sight, and the range of scales."""
+    source_x, source_y, cos, sin = rays.poses[view, 0], rays.poses[view, 1], rays.poses[view, 2], rays.poses[view, 3]
     # Counted from the axis, so that a distant source costs no digits.
-    across_axis, axis_depth = float32(-source_x * cos - source_y * sin), float32(source_y * cos - source_x * sin)
-    source_x32, source_y32, cos32, sin32 = float32(source_x), float32(source_y), float32(cos), float32(sin)
-    focal, pixel, facing, sense = float32(rays.focal), float32(rays.pixel), float32(rays.facing), float32(rays.sense)
-    for stack in range(count):
-        x, y = xs[stack], ys[stack]
-        step = sense * (x * sin32 - y * cos32 + axis_depth) / focal
-        seen = (step >= float32(NEAREST)) & (step <= float32(2))
-        scale = float32(1) / (step if seen else float32(1))
-        spread, away_x, away_y = scale * scale * pixel / focal, abs(x - source_x32), abs(y - source_y32)
-        width = max(spread * max(away_x, away_y), float32(1))
-        shadows[_AT, stack] = facing + (x * cos32 + y * sin32 + across_axis) * scale if seen else float32(-1e6)
-        shadows[_WIDTH, stack] = width
-        shadows[_WEIGHT, stack] = spread * pixel * np.sqrt(away_x * away_x + away_y * away_y) / width
-        shadows[_SCALE, stack], shadows[_STEP, stack] = scale, step
+    axis_across, axis_depth = -source_x * cos - source_y * sin, source_y * cos - source_x * sin
+    least, most, widest, tallest = filled(1e9), filled(0), filled(0), filled(0)
+    for stack in range(0, count, LANES):
+        x, y = load(tile.xs, stack), load(tile.ys, stack)
+        depth = (x * sin - y * cos + axis_depth) * (rays.sense / rays.focal)
+        step = lesser(greater(depth, NEAREST), 2)
+        scale, away_x, away_y = 1 / step, _size(x - source_x), _size(y - source_y)
+        spread = scale * scale * (rays.pixel / rays.focal)
+        width, at = (
+            greater(spread * greater(away_x, away_y), 1),
+            (x * cos + y * sin + axis_across) * scale + rays.facing,
+        )
+        height = spread * rays.pixel * root(away_x * away_x + away_y * away_y) / width * same(step, depth)
+        height = height * same(at, lesser(greater(at, -2 * width), 2 * width + columns))
+        store(tile.ats, stack, at)
+        store(tile.widths, stack, width)
+        store(tile.heights, stack, height * scale if magnified else height)
+        store(tile.scales, stack, scale)
+        store(tile.steps, stack, step)
+        least, most, widest, tallest = (
+            lesser(least, scale),
+            greater(most, scale),
+            greater(widest, width),
+            tallest + height,
+        )
+    taps = min(math.ceil(4 * largest(widest)), columns) if largest(tallest) > 0 else 0
+    for stack in range(0, count, LANES):
+        at, width, height = load(tile.ats, stack), load(tile.widths, stack), load(tile.heights, stack)
+        first, narrowing = truncated(lesser(greater(at - 2 * width + 1, 0), columns - taps)), 1 / width
+        store_whole(tile.firsts, stack, first)
+        for tap in range(taps):  # Keys' cubic.
+            distance = _size((first + tap - at) * narrowing)
+            near, far = greater(1 - distance, 0), greater(2 - distance, 0)
+            store(
+                tile.weights,
+                tap * _STACKS + stack,
+                (far * far * (far * 0.5 - 0.5) - near * near * (near * 2 - 1)) * height,
+            )
+    return taps, -largest(0 - least), largest(most)
 
 
 @_inline
-def _spread(shadows: np.ndarray, stack: int, columns: int, weight: float, weights: np.ndarray) -> tuple[int, int]:
-    """Fill `weights` with Keys' cubic, and return the first column and their number."""
-    at, width = shadows[_AT, stack], shadows[_WIDTH, stack]
-    first = max(math.ceil(at - float32(2) * width), 0)
-    taps = min(math.ceil(at + float32(2) * width), columns) - first
-    for tap in range(0, taps, LANES):
-        offset = (counting() + (float32(first + tap) - at)) * (float32(1) / width)
-        distance = greater(offset, 0 - offset)
-        near, far = greater(1 - distance, 0), greater(2 - distance, 0)
-        store(weights, tap, (far * far * (far * 0.5 - 0.5) - near * near * (near * 2 - 1)) * weight)
-    return first, taps
+def _size(values: Any) -> Any:
+    return greater(values, 0 - values)
 
 
 @_inline
-def _rebinned(line: np.ndarray, origin: int, start: float, step: float) -> Any:
-    """The integrals over `LANES` intervals of a `step` of up to 2, of the line whose cell 0 is at `origin`."""
-    whole = math.floor(start)
-    low, at = counting() * step + (start - whole), origin + whole
+def _reached(start: float, length: int, least: float, most: float, origin: float, count: int) -> tuple[int, int]:
+    """Of `count` cells from `origin`, the vectors that an interval touches when it is scaled by `least` to `most`."""
+    low, high = min(start * least, start * most), max((start + length) * least, (start + length) * most)
+    first, stop = max(math.floor(low - origin - 0.01), 0), min(math.ceil(high - origin + 0.01), count)
+    return first // LANES, -(-stop // LANES) if first < stop else 0
+
+
+@compiled
+def _place_vectors(
+    first: int, stop: int, start: float, steps: np.ndarray, origin: float, length: int, count: int, tile: Tile
+) -> None:
+    """Note where the vectors of cells from `start` on, each `steps` long, begin in lines of `length` from `origin`."""
+    for vector in range(first, stop):
+        for stack in range(0, count, LANES):
+            low = lesser(greater(load(steps, stack) * (start + vector * LANES) - origin, -_MARGIN), length)
+            cell = truncated(low + _MARGIN)
+            store_whole(tile.wholes, vector * _STACKS + stack, cell)
+            store(tile.fractions, vector * _STACKS + stack, greater(low - (cell - _MARGIN), 0))
+
+
+@_inline
+def _rebinned(lines: np.ndarray, at: int, low: Any, step: Any, long: bool) -> Any:
+    """The integrals from `low` on over a `step` of up to 1, or if `long` of up to 2. Cell 0 is the value `at`."""
     inside = low - truncated(low)
     first = lesser(1 - inside, step)
-    if step <= 1:
-        return pick(load(line, at), low) * first + pick(load(line, at + 1), low) * (step - first)
+    if not long:
+        return pick(load(lines, at), low) * first + pick(load(lines, at + 1), low) * (step - first)
     last = greater(inside + step - 2, 0)
     return (
-        pick_of_two(load(line, at), load(line, at + LANES), low) * first
-        + pick_of_two(load(line, at + 1), load(line, at + LANES + 1), low) * (step - first - last)
-        + pick_of_two(load(line, at + 2), load(line, at + LANES + 2), low) * last
+        pick_of_two(load(lines, at), load(lines, at + LANES), low) * first
+        + pick_of_two(load(lines, at + 1), load(lines, at + LANES + 1), low) * (step - first - last)
+        + pick_of_two(load(lines, at + 2), load(lines, at + LANES + 2), low) * last
     )
 
 
+@compiled
+def _project(
+    volume: np.ndarray, size: int, rays: Rays, views: np.ndarray, rows: int, lines: np.ndarray, tile: Tile
+) -> None:
+    """Add `(slices, size²)` to `(views, columns, padded rows)`. `lines` are `(stacks, slices and margins)`."""
+    slices, (_, columns, height), length = len(volume), views.shape, lines.shape[1]
+    places, steps, firsts, weights, wholes, fractions = (
+        tile.places,
+        tile.steps,
+        tile.firsts,
+        tile.weights,
+        tile.wholes,
+        tile.fractions,
+    )
+    for number in range((-(-size // _TILE)) ** 2):
+        count = _list_stacks(number, size, rays, tile)
+        for level in range(slices):
+            for stack in range(count):
+                lines[stack, _MARGIN + level] = volume[level, np.uintp(places[stack])]
+        for view in range(len(views) if count else 0):
+            taps, least, most = _cast_shadows(view, rays, count, columns, True, tile)
+            first, stop = _reached(rays.first_slice, slices, least, most, rays.first_row, rows)
+            _place_vectors(first, stop, rays.first_row, steps, rays.first_slice, slices, count, tile)
+            for stack in range(count if taps else 0):
+                step, corner = repeated(steps, stack), (view * columns + whole(firsts, stack)) * height
+                a, b, c, d = _four(weights, stack)
+                for vector in range(first, stop):
+                    low = counting() * step + repeated(fractions, vector * _STACKS + stack)
+                    values = _rebinned(
+                        lines, stack * length + whole(wholes, vector * _STACKS + stack), low, step, least < 1
+                    )
+                    at = corner + vector * LANES
+                    store(views, at, load(views, at) + values * a)
+                    store(views, at + height, load(views, at + height) + values * b)
+                    store(views, at + 2 * height, load(views, at + 2 * height) + values * c)
+                    store(views, at + 3 * height, load(views, at + 3 * height) + values * d)
+                    tap = 4
+                    while tap < taps:
+                        more = values * repeated(weights, tap * _STACKS + stack)
+                        store(views, at + tap * height, load(views, at + tap * height) + more)
+                        tap += 1
+
+
 @_inline
-def _reached(start: float, length: float, count: int) -> tuple[int, int]:
-    """The cells of `count` that an interval touches, from the start of a vector."""
-    first, stop = max(math.floor(start), 0), min(math.ceil(start + length), count)
-    return first & -LANES, stop if first < stop else 0
+def _four(weights: np.ndarray, stack: int) -> tuple[Any, Any, Any, Any]:
+    """Every shadow has at least four taps, and these stay in registers."""
+    a, b = repeated(weights, stack), repeated(weights, _STACKS + stack)
+    return a, b, repeated(weights, 2 * _STACKS + stack), repeated(weights, 3 * _STACKS + stack)
 
 
 @compiled
-def _project(volume: np.ndarray, size: int, rays: Rays, views: np.ndarray, rows: int) -> None:
-    """Add `(slices, size²)` to `(views, columns, padded rows)`."""
-    slices, (_, columns, height) = len(volume), views.shape
-    length = slices + 2 * _MARGIN
-    lines, weights = np.zeros(_STACKS * length, np.float32), _aligned(columns + LANES)
-    places, xs, ys = np.empty(_STACKS, np.intp), np.empty(_STACKS, np.float32), np.empty(_STACKS, np.float32)
-    shadows = np.empty((5, _STACKS), np.float32)
-    for tile in range((-(-size // _TILE)) ** 2):
-        count = _list_stacks(tile, size, rays, places, xs, ys)
-        for level in range(slices):
-            for stack in range(count):
-                lines[stack * length + _MARGIN + level] = volume[level, places[stack]]
-        for view in range(len(views)):
-            _cast_shadows(view, rays, count, xs, ys, shadows)
-            for stack in range(count):
-                scale, step = shadows[_SCALE, stack], shadows[_STEP, stack]
-                row, stop = _reached(rays.first_slice * scale - rays.first_row, slices * scale, rows)
-                if row >= stop:
-                    continue
-                first, taps = _spread(shadows, stack, columns, shadows[_WEIGHT, stack] * scale, weights)
-                corner, origin = (view * columns + first) * height, stack * length + _MARGIN
-                while row < stop and taps > 0:
-                    values = _rebinned(lines, origin, (rays.first_row + row) * step - rays.first_slice, step)
-                    at = corner + row
-                    for tap in range(taps):
-                        store(views, at, load(views, at) + values * repeated(weights, tap))
-                        at += height
-                    row += LANES
-
-
-@compiled
-def _backproject(views: np.ndarray, rows: int, rays: Rays, volume: np.ndarray, size: int, tiles: np.ndarray) -> None:
-    """Write these `tiles` of `(slices, size²)`."""
-    slices, (_, columns, height) = len(volume), views.shape
-    length, line_length = -(-slices // LANES) * LANES, height + 2 * _MARGIN
-    sums, lines, weights = _aligned(_STACKS * length), _aligned(_TILE * line_length), _aligned(columns + LANES)
-    places, xs, ys = np.empty(_STACKS, np.intp), np.empty(_STACKS, np.float32), np.empty(_STACKS, np.float32)
-    shadows, seen = np.empty((5, _STACKS), np.float32), np.empty(_TILE, np.bool_)
-    for tile in tiles:
-        count = _list_stacks(tile, size, rays, places, xs, ys)
-        sums[:] = 0
-        for view in range(len(views)):
-            _cast_shadows(view, rays, count, xs, ys, shadows)
+def _backproject(
+    views: np.ndarray,
+    rows: int,
+    rays: Rays,
+    volume: np.ndarray,
+    size: int,
+    numbers: np.ndarray,
+    lines: np.ndarray,
+    sums: np.ndarray,
+    tile: Tile,
+) -> None:
+    """Write these tiles of `(slices, size²)`. `lines` are `(_TILE, rows and margins)`, and `sums` `(stacks, slices)`."""
+    slices, (_, columns, height), length, depth = len(volume), views.shape, lines.shape[1], sums.shape[1]
+    places, scales, firsts, weights, wholes, fractions = (
+        tile.places,
+        tile.scales,
+        tile.firsts,
+        tile.weights,
+        tile.wholes,
+        tile.fractions,
+    )
+    for number in numbers:
+        count = _list_stacks(number, size, rays, tile)
+        sums[:count] = 0
+        for view in range(len(views) if count else 0):
+            taps, least, most = _cast_shadows(view, rays, count, columns, False, tile)
+            first_row, row_stop = _reached(rays.first_slice, slices, least, most, rays.first_row, rows)
+            first, stop = _reached(rays.first_row, rows, 1 / most, 1 / least, rays.first_slice, slices)
+            _place_vectors(first, stop, rays.first_slice, scales, rays.first_row, rows, count, tile)
             # In two steps: a load that straddles two fresh stores would have to wait for them.
-            for group in range(0, count, _TILE):
+            for group in range(0, count if taps and row_stop else 0, _TILE):
                 for stack in range(group, min(group + _TILE, count)):
-                    scale = shadows[_SCALE, stack]
-                    row, stop = _reached(rays.first_slice * scale - rays.first_row - 1, slices * scale + 2, rows)
-                    first, taps = _spread(shadows, stack, columns, shadows[_WEIGHT, stack], weights)
-                    seen[stack - group] = taps > 0 and row < stop
-                    corner, origin = (view * columns + first) * height, (stack - group) * line_length + _MARGIN
-                    while row < stop and taps > 0:
-                        values, at = filled(0), corner + row
-                        for tap in range(taps):
-                            values = values + load(views, at) * repeated(weights, tap)
-                            at += height
-                        store(lines, origin + row, values)
-                        row += LANES
+                    corner, line = (view * columns + whole(firsts, stack)) * height, (stack - group) * length + _MARGIN
+                    a, b, c, d = _four(weights, stack)
+                    for row in range(first_row * LANES, row_stop * LANES, LANES):
+                        at, tap = corner + row, 4
+                        values = load(views, at) * a + load(views, at + height) * b
+                        values = values + (load(views, at + 2 * height) * c + load(views, at + 3 * height) * d)
+                        while tap < taps:
+                            values = values + load(views, at + tap * height) * repeated(weights, tap * _STACKS + stack)
+                            tap += 1
+                        store(lines, line + row, values)
                 for stack in range(group, min(group + _TILE, count)):
-                    if not seen[stack - group]:
-                        continue
-                    scale, step = shadows[_SCALE, stack], shadows[_STEP, stack]
-                    level, stop = _reached(rays.first_row * step - rays.first_slice, rows * step, slices)
-                    origin = (stack - group) * line_length + _MARGIN
-                    while level < stop and scale <= 2:
-                        values = _rebinned(lines, origin, (rays.first_slice + level) * scale - rays.first_row, scale)
-                        store(sums, stack * length + level, load(sums, stack * length + level) + values)
-                        level += LANES
-                    for near in range(level, stop):  # Close to the source, one by one.
-                        low = (rays.first_slice + near) * scale - rays.first_row
-                        for row in range(max(math.floor(low), 0), min(math.ceil(low + scale), rows)):
-                            shared = min(low + scale, row + 1) - max(low, row)
-                            sums[stack * length + near] += shared * lines[origin + row]
+                    scale, line = repeated(scales, stack), (stack - group) * length
+                    for vector in range(first, stop if most <= 2 else 0):
+                        low = counting() * scale + repeated(fractions, vector * _STACKS + stack)
+                        values = _rebinned(lines, line + whole(wholes, vector * _STACKS + stack), low, scale, most > 1)
+                        at = stack * depth + vector * LANES
+                        store(sums, at, load(sums, at) + values)
+                    for level in range(slices if most > 2 else 0):  # Close to the source, one by one.
+                        bottom = (rays.first_slice + level) * scales[stack] - rays.first_row
+                        top = bottom + scales[stack]
+                        for row in range(max(math.floor(bottom), 0), min(math.ceil(top), rows)):
+                            sums[stack, level] += (min(top, row + 1) - max(bottom, row)) * lines[
+                                stack - group, _MARGIN + row
+                            ]
         for level in range(slices):
             for stack in range(count):
-                volume[level, places[stack]] = sums[stack * length + level]
+                volume[level, np.uintp(places[stack])] = sums[stack, level]
 
 
 def _on_all_threads(work: Callable[[int, int], None], most: int) -> None:
@@ -194,20 +303,24 @@ def _on_all_threads(work: Callable[[int, int], None], most: int) -> None:
         list(pool.map(work, range(shares), [shares] * shares))
 
 
-def _padded_views(views: int, columns: int, rows: int) -> Tensor:
-    """An odd number of vectors to a column, so that neighbouring columns fall into different sets of the cache."""
-    return torch.zeros(views, columns, (-(-rows // LANES) | 1) * LANES, dtype=torch.float32, device="cpu")
+def _padded(*shape: int) -> Tensor:
+    """Aligned zeros, with an odd number of vectors along the last axis, which spreads the lines over the cache."""
+    return torch.zeros(*shape[:-1], (-(-shape[-1] // LANES) | 1) * LANES, dtype=torch.float32, device="cpu")
 
 
 def project(volume: Tensor, rays: Rays, rows: int, columns: int) -> Tensor:
     """`(slices, size, size)` to `(rows, views, columns)`."""
-    voxels, views = volume.detach().flatten(1).contiguous().numpy(), _padded_views(len(rays.poses), columns, rows)
+    voxels, views = volume.detach().flatten(1).contiguous().numpy(), _padded(len(rays.poses), columns, rows)
 
     def work(share: int, shares: int) -> None:
         mine = slice(len(views) * share // shares, len(views) * (share + 1) // shares)
         for first in range(0, len(voxels), _SLAB):
-            part = rays._replace(poses=rays.poses[mine], first_slice=rays.first_slice + first)
-            _project(voxels[first : first + _SLAB], volume.shape[-1], part, views[mine].numpy(), rows)
+            part, slab = (
+                rays._replace(poses=rays.poses[mine], first_slice=rays.first_slice + first),
+                voxels[first:][:_SLAB],
+            )
+            lines = _padded(_STACKS, len(slab) + 2 * _MARGIN).numpy()
+            _project(slab, volume.shape[-1], part, views[mine].numpy(), rows, lines, Tile.blank(columns, rows))
 
     _on_all_threads(work, len(views))
     return views[..., :rows].permute(2, 0, 1)
@@ -215,14 +328,16 @@ def project(volume: Tensor, rays: Rays, rows: int, columns: int) -> Tensor:
 
 def backproject(views: Tensor, rays: Rays, slices: int, size: int) -> Tensor:
     """The adjoint of `project`."""
-    rows, pixels = len(views), _padded_views(*views.shape[1:], len(views))
+    rows, pixels = len(views), _padded(*views.shape[1:], len(views))
     pixels[..., :rows] = views.detach().permute(1, 2, 0)
     volume, tiles = views.new_zeros(slices, size * size), math.ceil(size / _TILE) ** 2
 
     def work(share: int, shares: int) -> None:
+        lines, numbers = _padded(_TILE, rows + 2 * _MARGIN).numpy(), np.arange(share, tiles, shares)
         for first in range(0, slices, _SLAB):
-            part, slab = rays._replace(first_slice=rays.first_slice + first), volume[first : first + _SLAB]
-            _backproject(pixels.numpy(), rows, part, slab.numpy(), size, np.arange(share, tiles, shares))
+            part, slab = rays._replace(first_slice=rays.first_slice + first), volume[first : first + _SLAB].numpy()
+            sums, tile = _padded(_STACKS, len(slab)).numpy(), Tile.blank(views.shape[-1], len(slab))
+            _backproject(pixels.numpy(), rows, part, slab, size, numbers, lines, sums, tile)
 
     _on_all_threads(work, tiles)
     return volume.unflatten(1, (size, size))

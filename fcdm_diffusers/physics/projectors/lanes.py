@@ -69,11 +69,28 @@ def _pick_of_two(builder: Any, low: Any, high: Any, at: Any) -> Any:
     return builder.select(in_low, _pick(builder, low, at), _pick(builder, high, at))
 
 
+def _call(builder: Any, name: str, result: Any, vector: Any) -> Any:
+    kind = ir.FunctionType(result, [_FLOATS])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32"), [vector], fastmath=_FAST
+    )
+
+
+@intrinsic
+def largest(_: Any, vector: Any) -> Any:
+    return types.float32(_lanes), lambda _, builder, __, values: _call(
+        builder, "vector.reduce.fmax", ir.FloatType(), *values
+    )
+
+
 counting = _lanewise(0, lambda builder: _FLOATS([float(lane) for lane in range(LANES)]))
 filled = _lanewise(1, lambda builder, value: value)
 truncated = _lanewise(1, lambda builder, a: builder.sitofp(builder.fptosi(a, _INDICES), _FLOATS))
 lesser = _lanewise(2, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 greater = _lanewise(2, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+same = _lanewise(2, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("==", a, b), _FLOATS))
+"""1 in the lanes that are equal, and 0 in the others."""
+root = _lanewise(1, lambda builder, a: _call(builder, "sqrt", _FLOATS, a))
 pick = _lanewise(2, _pick)
 """`pick(values, at)`: in each lane, the lane of `values` that `at` names, rounded down."""
 pick_of_two = _lanewise(3, _pick_of_two)
@@ -88,6 +105,7 @@ def _overload(operation: Any, instruction: str) -> None:
 _overload(operator.add, "fadd")
 _overload(operator.sub, "fsub")
 _overload(operator.mul, "fmul")
+_overload(operator.truediv, "fdiv")
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -122,3 +140,25 @@ def repeated(_: Any, array: Any, at: Any) -> Any:
         return _as_lanes(context, builder, builder.load(address, typ=ir.FloatType()), types.float32)
 
     return _lanes(array, types.intp), generate
+
+
+@intrinsic
+def store_whole(_: Any, array: Any, at: Any, vector: Any) -> Any:
+    """`store` into an int32 array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, values), _INDICES.as_pointer())
+        builder.store(builder.fptosi(values[2], _INDICES), address, align=4)
+
+    return types.none(array, types.intp, _lanes), generate
+
+
+@intrinsic
+def whole(_: Any, array: Any, at: Any) -> Any:
+    """The value of an int32 array at the flat index `at`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, values), _INDEX.as_pointer())
+        return builder.load(address, typ=_INDEX)
+
+    return types.int32(array, types.intp), generate
