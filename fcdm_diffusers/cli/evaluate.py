@@ -35,10 +35,11 @@ def run(args: argparse.Namespace) -> None:
 
     from ..data.held_out import held_out_of
     from ..data.masks import PATTERNS, make_mask
-    from ..evaluation.figures import draw_comparison, save_pictures
+    from ..evaluation.figures import save_pictures
     from ..evaluation.subjects import subjects_of
-    from ..evaluation.table import fill_by_every_method, format_table, score_fills, write_csv
+    from ..evaluation.table import draw_fills, fill_by_every_method, format_table, score_fills, write_csv
     from ..io import open_scan
+    from ..volumes.examination import beam_of
 
     size = _PAPERS_SIZE if args.resize is None else args.resize
     if 0 < size < _LEAST_SIZE:
@@ -52,7 +53,7 @@ def run(args: argparse.Namespace) -> None:
         for path in args.scans:
             with open_scan(path, **scan_options(args)) as scan:
                 print(f"{path}:", *scan.notes, sep="\n  ")
-                subjects += subjects_of(scan, path, args.slices or 1)
+                subjects += subjects_of(scan, path, args.slices or 1, beam_of(scan))
 
     pipe, results = load_pipeline(args), []
     pictures: list = []
@@ -64,12 +65,7 @@ def run(args: argparse.Namespace) -> None:
             filled = fill_by_every_method(pipe, subject, missing)
             results += score_fills(subject, pattern, share, filled)
             if (pattern, share) == ("random", max(args.ratios)) and len(pictures) < 16:
-                panels = {f"{share:.0%} missing": np.where(missing[:, None], np.nan, subject.full), **filled}
-                pictures.append(
-                    draw_comparison(
-                        {**panels, subject.name: subject.full}, subject.angles, subject.center, subject.beam
-                    )
-                )
+                pictures.append(draw_fills(subject, missing, f"{share:.0%} missing", filled))
     print(f"Mean of {len(held_out or subjects)} slice(s): the slice by FBP (the sinogram)\n{format_table(results)}")
     write_csv(args.csv, results)
     save_pictures(picture, pictures)

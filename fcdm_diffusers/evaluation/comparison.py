@@ -1,14 +1,15 @@
-"""One row of a simulated volume by every method, beside its truth."""
+"""A simulated volume by every method, beside its truth."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..physics import NufftProjector
+from ..physics import ConeBeam, ConeProjector, NufftProjector
 from ..pipelines import FCDMInpaintPipeline
 from .baselines import TV_STRENGTHS, linear, total_variation
-from .figures import reconstruct
+from .figures import reconstruct, within_view
 from .metrics import slice_psnr
 
 
@@ -36,3 +37,18 @@ def compare_slices(
     tv = max(tried, key=lambda image: slice_psnr(image, truth[0], center))
     tv_views = NufftProjector(angles, len(tv), center).project(torch.from_numpy(tv)).numpy()
     return {"sparse": sparse_pair, "linear": linear_pair, "TV": (tv, tv_views), "FCDM": our_pair, "truth": truth}
+
+
+def compare_cone_volumes(
+    pipe: FCDMInpaintPipeline, measured: np.ndarray, angles: np.ndarray, center: float, beam: ConeBeam
+) -> dict[str, np.ndarray]:
+    """Each method's slices of a sparse cone-beam scan, `(rows, views, columns)`."""
+    fdk = ConeProjector(angles, measured.shape[2], center, beam=beam).fbp(torch.from_numpy(measured)).numpy()
+    volumes = {"FDK": np.stack([within_view(image, center) for image in fdk])}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Too few rays")  # At the top and the bottom, as the picture shows.
+        for name, rays in (("FCDM, rows as fans", beam.fan), ("FCDM", beam)):
+            volumes[name] = np.asarray(
+                pipe.reconstruct(measured, angles=angles, center=center, beam=rays, adjacent=True)[0]
+            )
+    return volumes

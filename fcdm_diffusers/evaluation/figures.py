@@ -15,9 +15,13 @@ _PANEL, _LABEL, _GAP = 384, 26, 6
 
 def reconstruct(sinogram: np.ndarray, angles: np.ndarray, center: float, beam: FanBeam | None = None) -> np.ndarray:
     """The FBP of the rows that are not NaN, zero outside the circle that the detector sees from every side."""
-    present, columns = np.isfinite(sinogram).all(1), sinogram.shape[1]
+    present = np.isfinite(sinogram).all(1)
     image = fbp(torch.tensor(sinogram[present], dtype=torch.float32), angles[present], center, beam).numpy()
-    return image * (radii(columns) <= max(min(center, columns - 1 - center), 0.4 * columns))
+    return within_view(image, center)
+
+
+def within_view(image: np.ndarray, center: float) -> np.ndarray:
+    return image * (radii(len(image)) <= max(min(center, len(image) - 1 - center), 0.4 * len(image)))
 
 
 def _panel(values: np.ndarray, window: np.ndarray) -> Image.Image:

@@ -7,10 +7,12 @@ from dataclasses import astuple, dataclass, fields
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
+from ..physics.geometry import arc_order
 from ..pipelines import FCDMInpaintPipeline
 from .baselines import cubic, linear
-from .figures import reconstruct
+from .figures import draw_panels
 from .metrics import score
 from .subjects import Subject
 
@@ -28,30 +30,38 @@ class Row:
 
 
 def fill_by_every_method(pipe: FCDMInpaintPipeline, subject: Subject, missing: np.ndarray) -> dict[str, np.ndarray]:
-    """Remove the `missing` views and fill them again, in each way."""
-    filled, full, angles, center = {}, subject.full, subject.angles, subject.center
+    """Remove the `missing` views and fill them again, in each way. The results hold the subject's `filled_rows`."""
+    filled, rows, angles, center = {}, subject.filled_rows, subject.angles, subject.center
     for name, interpolate in (("linear", linear), ("cubic", cubic)):
-        filled[name] = full.copy()
-        filled[name][missing] = interpolate(full[~missing], angles[~missing], angles[missing], center)
+        filled[name] = subject.rows[rows]
+        for views in filled[name]:
+            views[missing] = interpolate(views[~missing], angles[~missing], angles[missing], center)
     physical = pipe
     if not pipe.config.physics_fill:  # At zero steps its networks do not run.
         physical = FCDMInpaintPipeline(**pipe.components, physics_fill=True)
-    middle, measured = len(subject.rows) // 2, subject.rows[:, ~missing]
-    given = measured.__getitem__, range(middle, middle + 1), len(measured), angles[~missing], center
+    measured = subject.rows[:, ~missing]
+    given = measured.__getitem__, rows, len(measured), angles[~missing], center
     options: dict[str, Any] = {"target_angles": angles, "beam": subject.beam, "adjacent": pipe.prior is not None}
-    ((filled["physics fill"], _),) = physical.stream(*given, num_inference_steps=0, **options)
-    ((filled["FCDM"], _),) = pipe.stream(*given, **options)
+    for name, model, steps in (("physics fill", physical, 0), ("FCDM", pipe, None)):
+        filled[name] = np.stack([views for views, _ in model.stream(*given, num_inference_steps=steps, **options)])
     return filled
 
 
 def score_fills(subject: Subject, pattern: str, ratio: float, filled: dict[str, np.ndarray]) -> list[Row]:
     """One row for each method."""
-    geometry = subject.angles, subject.center, subject.beam
-    rows, reference = [], reconstruct(subject.full, *geometry)
+    rows, reference = [], subject.pair(subject.rows[subject.filled_rows])
     for method, estimate in filled.items():
-        views, image = score(estimate, subject.full), score(reconstruct(estimate, *geometry), reference)
+        image, views = map(score, subject.pair(estimate), reference)
         rows.append(Row(subject.name, pattern, ratio, method, views.ssim, views.psnr, image.ssim, image.psnr))
     return rows
+
+
+def draw_fills(subject: Subject, missing: np.ndarray, label: str, filled: dict[str, np.ndarray]) -> Image.Image:
+    """Each method's slice with its sinogram below, between those of the measured views, by `label`, and of all."""
+    full, order = subject.rows[subject.filled_rows], arc_order(subject.angles)
+    panels = {label: np.where(missing[:, None], np.nan, full), **filled, subject.name: full}
+    images, views = zip(*map(subject.pair, panels.values()), strict=True)
+    return draw_panels(list(panels), [images, [one[order] for one in views]])
 
 
 def format_table(rows: Sequence[Row]) -> str:

@@ -8,19 +8,19 @@ from functools import partial
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from ..physics import ConeBeam, ConeProjector, FanBeam
 from ..physics.cone.coverage import Coverage
 from ..physics.cone.grid import backproject_stack
 from ..physics.cone.solver import ConeSolver, Volume
-from ..physics.cone.stacks import Stack, Workspace, each, overlap, read_one
+from ..physics.cone.stacks import Stack, Workspace, each, overlap, read_beyond, read_one
 from ..physics.field import slice_width
-from ..physics.geometry import middle, radii
+from ..physics.geometry import radii
 from .cone_rounds import volume_rounds
 from .cone_rows import ProjectedRows, Projections
+from .fidelity import given_back
 from .fills import Components
-from .images import angles_between
+from .images import angles_between, compose, fidelity_of
 from .inputs import ViewPlan
 from .options import Options
 from .results import Result, restore
@@ -29,7 +29,6 @@ from .slices import Row
 from .uncertainty import Calibration, views_to_hide
 from .views import Filler, GeneratorOf, Views, fit_calibration
 
-_SAMPLED_ROWS = 9
 _FAN_ENOUGH = 2.0  # Slices that a row's rays may stray, for the safety net to try it as a fan.
 
 
@@ -135,9 +134,8 @@ class ConeFiller(Filler):
             )
 
     def _trial_rows(self, rows: Rows) -> range:
-        sample = range(rows.count)[:: math.ceil(rows.count / _SAMPLED_ROWS)]
         coverage = Coverage(rows.beam, rows.count, self.columns, rows.center)
-        return coverage.trial_rows({place: rows.read(place).span for place in sample})
+        return coverage.trial_rows(lambda sample: [rows.read(place).span for place in sample])
 
     def _hidden_guesses(self, rows: Rows, places: range, work: Workspace) -> list[tuple[np.ndarray, Stack]]:
         """The safety net's trials: none if a coarse slice near the source's plane foretells hidden views."""
@@ -197,13 +195,20 @@ class ConeFiller(Filler):
         like, solver = rows.read(0).given, solved.solver
         seen = torch.as_tensor(radii(size) <= radius, device=self.pipe.device)
 
+        fidelity, contrast = fidelity_of(self), solver.found.contrast
+        corrections = [solver.correction(solved.volume)] if fidelity else []
+
         def finish(place: int) -> list[Tensor]:
-            image, error = (read_one(one, place) * solver.found.contrast for one in (solved.volume.image, solved.error))
-            parts = _compose(image, error, read_one(rests, place), solver.pixel)[: 1 + self.options.return_std]
+            image = read_one(solved.volume.image, place)
+            for correction in corrections:
+                three = read_beyond(correction, range(place - 1, place + 2))
+                image = image + given_back(three[1], three.sum(0), fidelity)
+            error = read_one(solved.error, place) * contrast if self.options.return_std else None
+            parts = compose(image * contrast, error, read_one(rests, place), solver.pixel)
             return [(part * seen).to(like.device, torch.promote_types(like.dtype, torch.float32)) for part in parts]
 
         stacks = work.make(each(finish), places, 4, 1 + self.options.return_std)
-        work.release(rests)
+        work.release(rests, *corrections)
         solved.release()
         return stacks
 
@@ -271,10 +276,3 @@ def is_solved_whole(beam: FanBeam | None, rows: int, columns: int, center: float
     return isinstance(beam, ConeBeam) and (
         beam.source_column is not None or not Coverage(beam, rows, columns, center).is_flat
     )
-
-
-def _compose(image: Tensor, error: Tensor, rest: Tensor, pixel: float) -> tuple[Tensor, Tensor]:
-    lag = (np.arange(len(rest)) - middle(len(rest)))[:, None] / pixel - (np.arange(len(image)) - middle(len(image)))
-    resample = torch.from_numpy(np.sinc(lag) * np.sinc(lag / 16) * (np.abs(lag) < 16)).to(rest)
-    image, error = resample @ torch.stack([image, error]) @ resample.T
-    return image + rest, (error.square() + avg_pool2d(rest.square()[None], 5, 1, 2)[0]).sqrt()

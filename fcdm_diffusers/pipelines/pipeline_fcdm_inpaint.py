@@ -378,8 +378,8 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         if centers is None or (options.beam is not None and options.beam.sense is None):
             beam, sample = options.beam, range(0, count, math.ceil(count / 8))
             if isinstance(beam, ConeBeam):  # Only near the source's plane is a row a fan.
-                heights = {index: request.plan.measured(request.read(index))[2] for index in sample}
-                near = Coverage(beam, count, columns, (columns - 1) / 2).trial_rows(heights)
+                cone = Coverage(beam, count, columns, (columns - 1) / 2)
+                near = cone.trial_rows(lambda rows: [request.plan.measured(request.read(row))[2] for row in rows])
                 beam, sample = beam.fan, near[:: math.ceil(len(near) / 8)]
             spread = [request.plan.measured(request.read(index)) for index in sample]
             tallest = max(span for _, _, span in spread) or 1.0

@@ -1,6 +1,5 @@
 """What is settled once for a volume, before its rows are filled: the beam, the axis and the self-check."""
 
-import math
 import time
 import warnings
 from collections.abc import Callable
@@ -142,9 +141,8 @@ def _top_middle_bottom(rows: range) -> range:
 def _rows_to_try(scan: Scan, axis: AxisFit) -> tuple[range, ConeBeam]:
     """A cone is checked on adjacent rows, near the source's plane. Also their beam."""
     assert isinstance(axis.beam, ConeBeam)
-    sample = range(scan.rows)[:: math.ceil(scan.rows / _FEWEST_AXIS_ROWS)]
-    heights = dict(zip(sample, np.ptp(_read(scan, sample), axis=(1, 2)), strict=True))
-    rows = Coverage(axis.beam, scan.rows, scan.columns, axis.center).trial_rows(heights)
+    cone = Coverage(axis.beam, scan.rows, scan.columns, axis.center)
+    rows = cone.trial_rows(lambda sample: np.ptp(_read(scan, sample), axis=(1, 2)))
     return rows, axis.beam.cropped(rows.start, scan.rows)
 
 

@@ -1,7 +1,7 @@
 """Which rows a cone's slices need, and how well the detector sees them. Geometry alone."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -13,6 +13,7 @@ from .stacks import grown, overlap
 
 _FLAT = 0.3  # Slices. If no ray strays further from its own, the rows are fans.
 _MARGIN, _TRIAL_MARGIN, _MOST_TRIAL_ROWS = 8, 3, 31
+_SAMPLED_ROWS = 9
 _ENOUGH_RAYS, _SPARE_ROWS = 0.75, 2
 
 
@@ -48,11 +49,13 @@ class Coverage:
         both = range(min(reached.start, wanted.start), max(reached.stop, wanted.stop))
         return overlap(grown(both, margin), range(self.rows))
 
-    def trial_rows(self, heights: Mapping[int, float]) -> range:
+    def trial_rows(self, heights_of: Callable[[range], Iterable[float]]) -> range:
         """A slab on which to try the model: as near the source's plane as the object comes, where few rows suffice.
 
-        `heights` says how much there is to see in some of the rows.
+        `heights_of` says how much there is to see in each of a few rows.
         """
+        sample = range(self.rows)[:: math.ceil(self.rows / _SAMPLED_ROWS)]
+        heights = dict(zip(sample, heights_of(sample), strict=True))
         level, tallest = self.beam.level(self.rows), max(heights.values())
         showing = [row for row, height in heights.items() if height >= 0.3 * tallest]
         middle = round(np.clip(level, min(showing), max(showing)))

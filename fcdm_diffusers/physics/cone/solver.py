@@ -139,6 +139,15 @@ class ConeSolver:
 
     def misfit(self, volume: Volume) -> Misfit:
         """Project the whole volume, filter what it lacks row by row, and back-project that along the cone."""
+        return Misfit(self, volume, *self._unexplained(volume, rings=True))
+
+    def correction(self, volume: Volume) -> Stack:
+        """That of `misfit` alone."""
+        lack, correction = self._unexplained(volume, rings=False)
+        self.work.release(lack)
+        return correction
+
+    def _unexplained(self, volume: Volume, rings: bool) -> list[Stack]:
         grid, work = self.grid, self.work
         projected = grid.project(work, volume.image)
 
@@ -146,9 +155,9 @@ class ConeSolver:
             misfit = bridged(read_one(self.measured, row) - read_one(projected, row))
             narrow = find_stripes(misfit).narrow
             lack = without_outliers(misfit - narrow, 5, 0.04)
-            return [lack, grid.filter(lack), grid.filter(narrow.expand_as(lack))]
+            return [lack, *map(grid.filter, [lack, narrow.expand_as(lack)][: 1 + rings])]
 
-        lack, *filtered = work.make(each(weigh), grid.rows, grid.row_piece, 3)
-        correction, rings = (grid.backproject(work, views) for views in filtered)
+        lack, *filtered = work.make(each(weigh), grid.rows, grid.row_piece, 2 + rings)
+        images = [grid.backproject(work, views) for views in filtered]
         work.release(projected, *filtered)
-        return Misfit(self, volume, lack, correction, rings)
+        return [lack, *images]

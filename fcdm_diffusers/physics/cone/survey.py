@@ -53,7 +53,7 @@ def survey_scan(work: Workspace, measured: Stack, center: float) -> tuple[Survey
 
 
 def noise_across_rows(measured: Stack, found: Survey) -> float:
-    """The noise of `measured`, which is in the units of `found`. A fine object passes less for noise than in one row."""
+    """The noise of `measured`, which is in the units of `found`. Less of a fine object passes for it than in a row."""
     if len(rows := measured.cells) < 5:
         return found.noise
     blocks = torch.stack([measured.read(rows[(len(rows) - 5) * share // 6 :][:5]) for share in (1, 3, 5)])

@@ -97,7 +97,7 @@ def _list_stacks(number: int, size: int, rays: Rays, tile: Tile) -> int:
 def _cast_shadows(
     view: int, rays: Rays, count: int, columns: int, magnified: bool, tile: Tile
 ) -> tuple[int, float, float]:
-    """Note each stack's columns and weights. Returns the taps, 0 if the tile is out of sight, and the range of scales."""
+    """Note each stack's columns and weights. Returns the taps, 0 for a tile out of sight, and the scales' range."""
     source_x, source_y, cos, sin = rays.poses[view, 0], rays.poses[view, 1], rays.poses[view, 2], rays.poses[view, 3]
     # Counted from the axis, so that a distant source costs no digits.
     axis_across, axis_depth = -source_x * cos - source_y * sin, source_y * cos - source_x * sin
@@ -244,7 +244,7 @@ def _backproject(
     sums: np.ndarray,
     tile: Tile,
 ) -> None:
-    """Write these tiles of `(slices, size²)`. `lines` are `(_TILE, rows and margins)`, and `sums` `(stacks, slices)`."""
+    """Write these tiles of `(slices, size²)`. `lines` are `(_TILE, rows and margins)`, `sums` `(stacks, slices)`."""
     slices, (_, columns, height), length, depth = len(volume), views.shape, lines.shape[1], sums.shape[1]
     places, scales, firsts, weights, wholes, fractions = (
         tile.places,
