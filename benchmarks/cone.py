@@ -1,64 +1,227 @@
-"""How the gain falls with the cone angle, when the rows of a cone-beam scan are filled as fans.
+"""Cone beams: time beside fans, RTK and mbirjax, as ratios from one run; memory and disk; accuracy by cone angle.
 
-The object is a cylinder along the axis, strewn with balls, so its line integrals are known exactly along any ray.
+Needs an idle machine (Linux, macOS). The object is a cylinder strewn with balls, so its views and slices are exact.
+The peers are `itk-rtk` and `mbirjax`, which may be installed in another environment.
 """
 
 import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
-from fcdm_diffusers import FCDMInpaintPipeline
-from fcdm_diffusers.evaluation.baselines import linear
-from fcdm_diffusers.evaluation.metrics import psnr
-from fcdm_diffusers.physics import FanBeam
-from fcdm_diffusers.physics.geometry import even_angles, middle
+_ROOT = Path(__file__).resolve().parents[1]
+_COMMAND = "import sys; from fcdm_diffusers.cli import main; sys.exit(main())"
+_PHOTONS = 20_000
 
-ROWS, COLUMNS, RADIUS, PHOTONS = 5, 256, 110, 50_000
-ANGLES, BEAM = even_angles(360, 2 * np.pi), FanBeam(600, 600, 1, sense=1)
-CONE_DEGREES = (0, 0.5, 1, 2, 3, 5, 8, 12)
+Lines = list[tuple[str, str, str]]
 
 
-def scan(rng: np.random.Generator, degrees: float) -> np.ndarray:
-    """`(ROWS, views, COLUMNS)` about the row that lies `degrees` above the source's plane."""
-    distance = BEAM.source_distance
-    height, u = distance * np.tan(np.radians(degrees)), (np.arange(2 * COLUMNS) - middle(2 * COLUMNS)) / 2
-    v = height + np.arange(ROWS)[:, None, None] - middle(ROWS)
-    length = np.sqrt(distance**2 + u**2 + v**2)
-    offsets = distance * u / np.hypot(distance, u)
-    integrals = np.tile(
-        2 * np.sqrt((RADIUS**2 - offsets**2).clip(0)) * length / np.hypot(distance, u), (1, len(ANGLES), 1)
-    )
-    for _ in range(400):  # The balls lie alike about the row, whatever its height.
-        radius, far, turn = rng.uniform(2, 10), (RADIUS - 10) * np.sqrt(rng.random()), rng.uniform(0, 2 * np.pi)
-        z, density = height + rng.uniform(-40, 40), rng.choice([-0.5, 0.8])
-        across, depth = far * np.cos(turn - ANGLES)[:, None], distance - far * np.sin(turn - ANGLES)[:, None]
-        if (np.abs(z - height * depth / distance) < radius + ROWS).any():
-            miss = across**2 + depth**2 + z**2 - ((across * u + depth * distance + z * v) / length) ** 2
-            integrals += 2 * density * np.sqrt((radius**2 - miss).clip(0))
-    ideal = integrals.reshape(ROWS, len(ANGLES), COLUMNS, 2).mean(-1) / RADIUS
-    return -np.log(rng.poisson(PHOTONS * np.exp(-ideal)) / PHOTONS).astype(np.float32)
+@dataclass(frozen=True)
+class Scan:
+    """A full turn in a fan of 28°, with the source level with the middle row. Its sense is −1."""
+
+    rows: int
+    columns: int
+    views: int
+
+    def __str__(self) -> str:
+        return f"{self.rows} rows, {self.columns} columns, {self.views} views"
+
+    @property
+    def focal(self) -> float:
+        return 2.0 * self.columns
+
+    @property
+    def angles(self) -> np.ndarray:
+        return np.arange(self.views) * 2 * np.pi / self.views
+
+    @cached_property
+    def _balls(self) -> np.ndarray:
+        """x, y, z and radius in columns, and attenuation over the cylinder's."""
+        random, height = np.random.default_rng(0), 0.65 * self.rows + 0.05 * self.columns
+        count = round(500 * height / self.columns)
+        far, turn = 0.38 * self.columns * np.sqrt(random.random(count)), random.uniform(0, 2 * np.pi, count)
+        levels, radii = random.uniform(-height, height, count), self.columns * random.uniform(0.01, 0.05, count)
+        return np.c_[far * np.cos(turn), far * np.sin(turn), levels, radii, random.choice([-0.5, 0.8], count)]
+
+    def view(self, angle: float) -> np.ndarray:
+        """Line integrals, from two rays a pixel each way."""
+        u, v = ((np.arange(2 * count) - 0.5) / 2 - (count - 1) / 2 for count in (self.columns, self.rows))
+        focal, flat = self.focal, np.hypot(self.focal, u)
+        length = np.hypot(flat, v[:, None])
+        chords = 2 * np.sqrt(((0.44 * self.columns) ** 2 - (focal * u / flat) ** 2).clip(0)) * length / flat
+        for x, y, z, radius, density in self._balls:
+            across, depth = x * np.cos(angle) + y * np.sin(angle), focal - x * np.sin(angle) + y * np.cos(angle)
+            down, right = (
+                slice(*np.searchsorted(at, (middle + 1.2 * radius * np.array([-1, 1])) * focal / depth))
+                for at, middle in ((v, z), (u, across))
+            )
+            along = (across * u[right] + depth * focal + z * v[down, None]) / length[down, right]
+            chords[down, right] += 2 * density * np.sqrt((radius**2 - across**2 - depth**2 - z**2 + along**2).clip(0))
+        return chords.reshape(self.rows, 2, self.columns, 2).mean((1, 3)) * 2 / self.columns
+
+    def measured(self) -> np.ndarray:
+        random, views = np.random.default_rng(1), np.empty((self.views, self.rows, self.columns), np.float32)
+        for view, angle in zip(views, self.angles, strict=True):
+            view[:] = -np.log(random.poisson(_PHOTONS * np.exp(-self.view(angle))) / _PHOTONS)
+        return views
+
+    def truth(self, row: int) -> np.ndarray:
+        at = (np.arange(2 * self.columns) - 0.5) / 2 - (self.columns - 1) / 2
+        heights = row - (self.rows - 1) / 2 + np.array([-0.25, 0.25])[:, None, None]
+        fine = (np.hypot(at, at[:, None]) < 0.44 * self.columns) + 0 * heights
+        for x, y, z, radius, density in self._balls:
+            if np.abs(heights - z).min() < radius:
+                fine += density * ((at - x) ** 2 + (at[:, None] + y) ** 2 + (heights - z) ** 2 < radius**2)
+        return fine.reshape(2, self.columns, 2, self.columns, 2).mean((0, 2, 4)) * 2 / self.columns
+
+    def psnr(self, slices: np.ndarray, rows: list[int] | None = None) -> float:
+        """Inside the field of view, by default over five slices of the middle 60%. The range is that of one ball's."""
+        at, rows = (
+            np.arange(self.columns) - (self.columns - 1) / 2,
+            rows or [self.rows * n // 20 for n in range(4, 17, 3)],
+        )
+        errors = np.stack([slices[row] - self.truth(row) for row in rows])[
+            :, np.hypot(at, at[:, None]) < 0.47 * len(at)
+        ]
+        return float(10 * np.log10((1.8 * 2 / self.columns) ** 2 / np.mean(errors**2)))
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    memory: float
+    disk: float  # both at their peaks, in GB
+
+
+@dataclass(frozen=True)
+class Bench:
+    """Each public method measures one thing, and returns the lines of the table as (what, figure, target)."""
+
+    folder: Path
+    model: str
+    peers: str
+    scale: float
+
+    def _scan(self, rows: int, columns: int, views: int) -> Scan:
+        return Scan(*(round(count * self.scale) for count in (rows, columns, views)))
+
+    def _environment(self) -> dict[str, str]:
+        threads = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")  # Left to each program.
+        return {name: value for name, value in os.environ.items() if name not in threads} | {"PYTHONPATH": str(_ROOT)}
+
+    def _command(self, scan: Scan, *flags: str) -> Cost:
+        """`fcdm reconstruct`, which finds the axis and the sense. It leaves its slices in out/slices.npy."""
+        path, out = self.folder / f"{scan.rows}_{scan.columns}_{scan.views}.npy", self.folder / "out"
+        if not path.exists():
+            np.save(path, scan.measured())
+        out.mkdir(exist_ok=True)
+        (out / "slices.npy").unlink(missing_ok=True)
+        np.savetxt(angles := self.folder / "angles.txt", np.degrees(scan.angles))
+        words = [path, "-o", out / "slices.npy", "--angles", angles, "--axes", "theta:y:x", "--model", self.model]
+        words += ["--source-distance", scan.focal, "--detector-distance", scan.focal, "--pixel-size", 1, *flags]
+        command = [sys.executable, "-c", _COMMAND, "reconstruct", "--values", "line-integrals", *map(str, words)]
+        with (log := self.folder / "log.txt").open("w") as file:
+            start, disk = time.perf_counter(), 0
+            process = subprocess.Popen(command, stdout=file, stderr=file, env=self._environment())
+            while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
+                with suppress(FileNotFoundError):
+                    disk = max(disk, sum(one.stat().st_size for one in out.rglob("*")))
+                time.sleep(0.25)
+        process.returncode = os.waitstatus_to_exitcode(ended[1])
+        if process.returncode:
+            sys.exit(log.read_text())
+        memory = ended[2].ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        return Cost(time.perf_counter() - start, memory / 1e9, disk / 1e9)
+
+    def _slices(self) -> np.ndarray:
+        return np.load(self.folder / "out" / "slices.npy", mmap_mode="r")
+
+    def _calls(self, scan: Scan, ours: str, theirs: str) -> list[tuple[float, float, float]]:
+        """For each, the seconds of the first call and of the second, and the PSNR."""
+        np.savez(self.folder / "scan.npz", views=scan.measured(), angles=scan.angles, focal=scan.focal)
+        results = []
+        for python, name in ((sys.executable, ours), (self.peers, theirs)):
+            command = [python, str(_ROOT / "benchmarks" / "cone_calls.py"), name, self.model]
+            done = subprocess.run(command, cwd=self.folder, env=self._environment(), capture_output=True, text=True)
+            if done.returncode:
+                sys.exit(f"{name} did not run:\n{done.stderr}")
+            first, second = json.loads((self.folder / "seconds.json").read_text())
+            results.append((first, second, scan.psnr(np.load(self.folder / "slices.npy"))))
+        return results
+
+    def warm_up(self) -> None:
+        """The first run after an installation compiles, and later ones do not."""
+        self._command(Scan(12, 32, 16))
+
+    def fans(self) -> Lines:
+        scan = self._scan(96, 512, 102)
+        fan, fan_psnr = self._command(scan, "--beam", "fan").seconds, scan.psnr(self._slices())
+        cone, cone_psnr = self._command(scan).seconds, scan.psnr(self._slices())
+        what = f"{scan}: {cone:.0f} s ({cone_psnr:.1f} dB) over {fan:.0f} s with `--beam fan` ({fan_psnr:.1f} dB)"
+        return [(what, f"{cone / fan:.2f}×", "1.5× at most")]
+
+    def rtk(self) -> Lines:
+        ours, theirs = self._calls(scan := self._scan(256, 256, 180), "fdk", "rtk")
+        what = f"FDK of {scan}: RTK's {theirs[1]:.1f} s ({theirs[2]:.1f} dB) over {ours[1]:.1f} s ({ours[2]:.1f} dB)"
+        return [(what, f"{theirs[1] / ours[1]:.1f}×", "3× or more")]
+
+    def mbirjax(self) -> Lines:
+        ours, theirs = self._calls(scan := self._scan(128, 128, 48), "fcdm", "mbirjax")
+        what = f"{scan}: mbirjax's {theirs[0]:.0f} s ({theirs[2]:.1f} dB) over {ours[0]:.1f} s ({ours[2]:.1f} dB)"
+        again = f"… a second call, with nothing left to compile: {theirs[1]:.0f} s over {ours[1]:.1f} s"
+        return [(what, f"{theirs[0] / ours[0]:.1f}×", "20× or more"), (again, f"{theirs[1] / ours[1]:.1f}×", "")]
+
+    def memory(self) -> Lines:
+        scan = self._scan(32, 256, 50)
+        few, many = (self._command(one).memory for one in (scan, replace(scan, rows=10 * scan.rows)))
+        return [
+            (f"Peak memory at ten times the rows, over {few:.2f} GB for {scan}", f"{many / few:.2f}×", "1.3× at most")
+        ]
+
+    def wide(self) -> Lines:
+        cost = self._command(scan := self._scan(16, 2048, 200))
+        return [(f"{scan}: time, memory, disk", f"{cost.seconds:.0f} s, {cost.memory:.1f} GB, {cost.disk:.1f} GB", "")]
+
+    def angles(self) -> Lines:
+        scan, scores = self._scan(160, 160, 45), []
+        rows = [scan.rows // 2 + round(scan.focal * np.tan(np.radians(degrees))) for degrees in (0, 3, 6, 9, 12)]
+        for flags in (["--method", "fbp"], ["--beam", "fan"], []):
+            self._command(scan, *flags)
+            scores.append(", ".join(f"{scan.psnr(self._slices(), [row - 2, row, row + 2]):.1f}" for row in rows))
+        names = ["FDK", "`--beam fan`", "The cone"]
+        return [
+            (f"{name}, at 0°, 3°, 6°, 9° and 12° of {scan}", f"{text} dB", "")
+            for name, text in zip(names, scores, strict=True)
+        ]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", default="fcdm-small")
-    parser.add_argument("--volumes", type=int, default=2)
+    parts = ["fans", "rtk", "mbirjax", "memory", "wide", "angles"]
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
+    add = parser.add_argument
+    add("--only", nargs="+", choices=parts, default=parts, help="what to measure")
+    add("--peers", default=sys.executable, metavar="PYTHON", help="a Python that has itk-rtk and mbirjax")
+    add("--scale", type=float, default=1.0, help="a factor on the rows, columns and views of every scan")
+    add("--model", default="fcdm-small", help="as for fcdm inpaint")
     args = parser.parse_args()
-    pipe, center = FCDMInpaintPipeline.from_pretrained(args.model), middle(COLUMNS)
-
-    print("| Cone angle | Linear | FCDM | Gain |\n|---|---|---|---|")
-    for degrees in CONE_DEGREES:
-        scores = []
-        for seed in range(args.volumes):
-            full = scan(np.random.default_rng(seed), degrees)
-            row, measured = ROWS // 2, full[:, ::5]
-            given = measured.__getitem__, range(row, row + 1), ROWS, ANGLES[::5], center
-            ours, _ = next(pipe.stream(*given, target_angles=ANGLES, beam=BEAM, adjacent=True))
-            scores.append(
-                [psnr(views, full[row]) for views in (linear(measured[row], ANGLES[::5], ANGLES, center), ours)]
-            )
-        plain, filled = np.mean(scores, 0)
-        print(f"| {degrees}° | {plain:.1f} | {filled:.1f} | {filled - plain:+.1f} |", flush=True)
+    model = str(Path(args.model).resolve()) if Path(args.model).exists() else args.model
+    print("| Work | Measured | Target |\n|---|---|---|")
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(Path(folder), model, args.peers, args.scale)
+        bench.warm_up()
+        for name in args.only:
+            for line in getattr(bench, name)():
+                print("|", " | ".join(line), "|", flush=True)
 
 
 if __name__ == "__main__":

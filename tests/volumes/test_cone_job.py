@@ -55,7 +55,8 @@ def whole(scan):
 def test_the_volume_on_disk_is_the_one_in_memory(pipe, scan, whole):
     views = np.load(scan[0]).swapaxes(0, 1)
     held = pipe.reconstruct(views, angles=scan_arc(21, 360), center=19.5, beam=BEAM, rounds=2).images
-    assert decibels(whole, held) > 60 and decibels(whole[:15], TRUTH[:15]) > 31
+    np.testing.assert_allclose(whole, held, rtol=0, atol=1e-3 * held.max())
+    assert decibels(whole[:15], TRUTH[:15]) > 31
     assert not list(scan[0].parent.glob("*partial"))
 
 
@@ -70,7 +71,7 @@ def test_a_run_that_was_stopped_skips_the_passes_that_are_done(scan, whole, tmp_
 
     def write_until_stopped(*arguments):
         written.append(arguments[0].file(arguments[1]).name)
-        if len(written) in (150, 400):
+        if len(written) in (100, 250):
             raise KeyboardInterrupt
         write(*arguments)
 

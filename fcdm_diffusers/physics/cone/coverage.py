@@ -14,7 +14,7 @@ from .stacks import grown, overlap
 _FLAT = 0.3  # Slices. If no ray strays further from its own, the rows are fans.
 _MARGIN, _TRIAL_MARGIN, _MOST_TRIAL_ROWS = 8, 3, 31
 _SAMPLED_ROWS = 9
-_ENOUGH_RAYS, _SPARE_ROWS = 0.75, 2
+_ENOUGH_RAYS, _SPARE_ROWS = 0.75, 1
 
 
 @dataclass(frozen=True)
