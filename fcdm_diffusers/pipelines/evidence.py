@@ -30,28 +30,33 @@ class Plane(IntEnum):
     RESONANCE, LEVEL = 16, 17
 
 
-class SliceState(Protocol):
-    """A slice so far, and what it leaves unexplained: a row's `Estimate`, or a slice of a cone beam's volume."""
+class Adjacent(Protocol):
+    """What a round takes of a slice's neighbours."""
 
     @property
     def image(self) -> Tensor: ...
     @property
-    def step(self) -> Tensor: ...
-    @property
     def correction(self) -> Tensor: ...
+    @property
+    def lack(self) -> Tensor: ...
+
+
+class SliceState(Adjacent, Protocol):
+    """A slice so far, and what it leaves unexplained: a row's `Estimate`, or a slice of a cone beam's volume."""
+
+    @property
+    def step(self) -> Tensor: ...
     @property
     def rings(self) -> Tensor: ...
     @property
     def unseen(self) -> Tensor: ...
-    @property
-    def lack(self) -> Tensor: ...
     @property
     def grid(self) -> Grid: ...
     @property
     def found(self) -> Survey: ...
 
 
-Neighbour = tuple[SliceState, float] | None
+Neighbour = tuple[Adjacent, float] | None
 """An adjacent slice and the size of its unit in the middle one's, or `None` where there is none."""
 
 
@@ -83,7 +88,7 @@ def gather_evidence(state: SliceState, neighbours: Sequence[Neighbour], version:
     scale = math.hypot(lack, 0.5 * rms(state.step), 1e-5 * spread)
     planes = image.new_empty(FORMS[version].planes, *image.shape)
     others = planes[Plane.NEIGHBOURS : Plane.RESONANCE].unflatten(0, (-1, 2))
-    alike: dict[int, SliceState] = {}
+    alike: dict[int, Adjacent] = {}
     less_image, less_correction = -image, -correction
     for offset, (images, corrections), neighbour in zip(OFFSETS, others, neighbours, strict=True):
         if neighbour is not None:

@@ -7,7 +7,7 @@ any height passes through a fixed amount of memory and every row is computed onc
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby, islice
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..models.prior import NEIGHBOURS, SlicePriorModel
 from ..physics.solver import Estimate, SliceSolver
-from .evidence import OFFSETS, Neighbour, gather_evidence
+from .evidence import OFFSETS, Adjacent, Neighbour, gather_evidence
 from .fidelity import pooled_correction
 from .inputs import ViewPlan
 from .rounds import run_round
@@ -44,6 +44,14 @@ class Row:
     def unit(self) -> float:
         """The given value that is 1 in the estimate."""
         return self.span * (self.estimate.found.contrast if self.estimate else 0)
+
+
+class _Behind(NamedTuple):
+    """All that is kept of a row that has had its round."""
+
+    image: Tensor
+    correction: Tensor
+    lack: Tensor
 
 
 def in_batches(items: Iterable[_T], size: int) -> Iterator[list[_T]]:
@@ -84,22 +92,25 @@ def with_neighbours(rows: Iterable[Row], needed: range | None) -> Iterator[tuple
         nobody: list[Neighbour] = [None] * len(OFFSETS)
         yield from ((row, nobody) for row in rows)
         return
-    window: dict[int, Row] = {}
+    waiting: dict[int, Row] = {}
+    window: dict[int, tuple[Adjacent, float]] = {}
 
-    def around(row: Row) -> tuple[Row, list[Neighbour]]:
-        others = (window.get(row.index + offset) for offset in OFFSETS)
-        return row, [
-            (one.estimate, one.unit / row.unit) if one and one.estimate and row.unit else None for one in others
-        ]
+    def around(index: int) -> tuple[Row, list[Neighbour]]:
+        row, others = waiting.pop(index), [window.get(index + offset) for offset in OFFSETS]
+        window.pop(index - NEIGHBOURS, None)  # Before the yield, at which a round waits while the others work.
+        if row.estimate:
+            window[index] = _Behind(row.estimate.image, row.estimate.correction, row.estimate.lack), row.unit
+        return row, [(one[0], one[1] / row.unit) if one and row.unit else None for one in others]
 
     for row in rows:
-        window[row.index] = row
-        ready = row.index - NEIGHBOURS
-        due = [around(window[ready])] if ready in needed and ready in window else []
-        window.pop(ready - NEIGHBOURS, None)  # Before the yield, at which a round waits while the others work.
-        while due:
-            yield due.pop()
-    yield from (around(window[index]) for index in list(window)[-NEIGHBOURS:] if index in needed)
+        if row.estimate:
+            window[row.index] = row.estimate, row.unit
+        if row.index in needed:
+            waiting[row.index] = row
+        if row.index - NEIGHBOURS in waiting:
+            yield around(row.index - NEIGHBOURS)
+        window.pop(row.index - 2 * NEIGHBOURS, None)
+    yield from map(around, list(waiting))
 
 
 def _one_round(
