@@ -17,9 +17,9 @@ from ..io.machine import quick_imports
 from ..options.declaring import whole
 from ..options.reading import Reading
 from ..options.volumes import Method, Reconstruction, Rows, Running, StrPath
-from .job import Findings, Outcome, Product, VolumeJob
+from .job import Engine, Findings, Outcome, Product, VolumeJob
 from .processes import ProcessGroup, join_process_group
-from .rows import worker_bytes
+from .rows import RowEngine, worker_bytes
 from .staging import check_target
 from .workers import one_thread
 
@@ -81,10 +81,9 @@ class Run:
         """Make views at `targets` from the scan's at `angles`, or slices if there are none."""
         with quick_imports(), one_thread():
             from . import examination
-            from .cone import engine_for
             from .correcting import Correcting
 
-            model, beam = self._model(method, angles, targets)
+            model, beam, engine = self._model(method, angles, targets)
 
         def tell(findings: Findings) -> None:
             examination.tell(findings, scan, method, self.say)
@@ -97,7 +96,7 @@ class Run:
             if beam is not None:
                 beam.check_shape(scan.rows, scan.columns)
             outcome = job.run(
-                Correcting(engine_for(model, beam), model.fills_gaps),
+                Correcting(engine, model.fills_gaps),
                 partial(examination.examine, scan, job.rows, angles, beam, model),
                 tell,
             )
@@ -110,20 +109,22 @@ class Run:
 
     def _model(
         self, method: Method, angles: np.ndarray, targets: np.ndarray | None
-    ) -> tuple["VolumeModel | PlainModel", "FanBeam | None"]:
-        """The model, and the beam that it follows. Plain FBP is spared the import of diffusers."""
+    ) -> tuple["VolumeModel | PlainModel", "FanBeam | None", Engine]:
+        """The model, the beam that it follows, and its engine. Plain FBP is spared the import of diffusers."""
         from .examination import beam_of
 
         beam = beam_of(self.scan)
         if isinstance(method, Reconstruction) and method.method == "fbp":
             from .plain import PlainModel
 
-            return PlainModel(method, self.scan, beam), beam
+            return (plain := PlainModel(method, self.scan, beam)), beam, RowEngine(plain)
+        from .cone import engine_for
         from .model import load_model
 
         model = load_model(method, self.scan, angles, targets, self.processes.local_rank)
         was_given = bool(self.reading.source_distance or self.reading.detector_distance)
-        return model, beam if beam and model.takes_fan(was_given) else None
+        beam = beam if beam and model.takes_fan(was_given) else None
+        return model, beam, engine_for(model, beam)
 
 
 @contextmanager

@@ -63,3 +63,18 @@ def test_fdk_by_slabs_is_that_of_the_whole_volume(monkeypatch, rows):
     whole = fbp(torch.tensor(views), TURN, 15.5, beam).numpy()[rows] * (slices != 0)
     assert decibels(slices, whole) > 70 and read == sorted(set(read))
     assert decibels(slices, ball_volume(np.array(rows) - 15.5, 32)) > 27
+
+
+def test_fdk_of_a_file_is_the_same_for_any_workers_or_rows_and_a_cone_takes_a_size(tmp_path):
+    beam, center = cone_of(24, 32), 7.0
+    views = cone_views(TURN[::2], 20, 32, beam, center, width=56)
+    scan = write_without_flats(tmp_path / "scan.h5", views.swapaxes(0, 1), np.rad2deg(TURN[::2]))
+    options = {"center": center, "tilt": 0, "size": "full", "values": "line-integrals", "rounds": 2}
+    options |= {name: getattr(beam, name) for name in ("source_distance", "detector_distance", "pixel_size")}
+    reconstruct_scan(scan, tmp_path / "all.npy", method="fbp", workers=2, **options)
+    reconstruct_scan(scan, tmp_path / "some.npy", method="fbp", workers=1, rows="3:8", **options)
+    reconstruct_scan(scan, tmp_path / "ours.npy", workers=1, report=tmp_path / "r.html", **options)
+    whole, some, ours = (np.load(tmp_path / f"{name}.npy") for name in ("all", "some", "ours"))
+    np.testing.assert_allclose(some, whole[3:8], atol=1e-6)
+    truth = ball_volume(np.arange(20) - 9.5, whole.shape[1], 56)
+    assert whole.shape[1] >= 46 and decibels(ours, truth) > decibels(whole, truth) > 24
