@@ -5,9 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from . import compiled
+
+_FEW_VALUES = 2**13
+
 
 def rms(values: Tensor) -> float:
-    return float(values.square().mean().sqrt())
+    flat = values.flatten()
+    return float((flat @ flat / len(flat)).sqrt())
 
 
 def robust_rms(values: Tensor) -> float:
@@ -19,6 +24,15 @@ def robust_rms(values: Tensor) -> float:
 def quantile(values: Tensor, share: float) -> float:
     """Like `torch.quantile` without interpolation, and without its limit on the size."""
     return float(values.flatten().kthvalue(1 + round(share * (values.numel() - 1))).values)
+
+
+def median_view(views: Tensor) -> Tensor:
+    """Each column's median over `(views, columns)`: the lower one, as `torch.median` gives."""
+    if not compiled.runs_compiled(views):
+        return views.median(0).values
+    columns = views.detach().numpy().T.copy()
+    columns.sort()  # NumPy's sort is vectorised, and several times as fast as torch's selection.
+    return torch.from_numpy(columns[:, (len(views) - 1) // 2].copy())
 
 
 def _extend(views: Tensor, by: int) -> Tensor:
@@ -42,6 +56,8 @@ def blur(views: Tensor, sigma: float) -> Tensor:
     """A Gaussian of `sigma` columns."""
     reach = math.ceil(3 * sigma)
     taps = [math.exp(-0.5 * (lag / sigma) ** 2) for lag in range(-reach, reach + 1)]
+    if views.numel() <= _FEW_VALUES:  # One product then takes less time than a call for each tap.
+        return _extend(views, reach).unfold(-1, len(taps), 1).contiguous() @ (views.new_tensor(taps) / sum(taps))
     blurred = torch.zeros_like(views)
     for tap, shifted in zip(taps, _extend(views, reach).unfold(-1, views.shape[-1], 1).unbind(-2), strict=True):
         blurred.add_(shifted, alpha=tap / sum(taps))

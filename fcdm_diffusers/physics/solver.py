@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
 from .beams import FanBeam
-from .filters import median5, narrow_peaks, robust_rms
+from .filters import median5, median_view, narrow_peaks, robust_rms
 from .geometry import disc, radii, turn_of
 from .interpolation import bridge_gaps, interpolate_views, pad_views, sample_columns
 from .operators import make_projector
@@ -258,7 +258,7 @@ class SliceSolver:
         frame = blank.frame
         if number:
             misfit = bridge_gaps(blank.views - tv.projector.project(image)[:, frame.detector], blank.missing)
-            misfit = without_outliers(misfit - narrow_peaks(misfit.median(0).values), 4, 0.1)
+            misfit = without_outliers(misfit - narrow_peaks(median_view(misfit)), 4, 0.1)
         else:
             misfit = median5(blank.views)
         widened = frame.widen(misfit, 2 if number else 1)

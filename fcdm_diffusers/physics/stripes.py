@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .filters import blur, median5, narrow_peaks
+from .filters import blur, median5, median_view, narrow_peaks
 
 _CLEAR = 3.0  # Deviations of chance, beyond which a single column counts.
 _FAILING = 2.0  # In steps of the noise from view to view; at twice this, a pixel counts in full.
@@ -25,7 +25,7 @@ class Stripes:
 
 def find_stripes(misfit: Tensor) -> Stripes:
     """Chance shows in how the even views differ from the odd ones."""
-    middle = misfit.median(0).values
+    middle = median_view(misfit)
     rest = misfit - middle
     limit = 2.5 * rest.abs().mean(0)
     rest = rest.clamp(-limit, limit)

@@ -8,6 +8,7 @@ from fan_discs import fan_of, fan_sinogram
 from torch.overrides import TorchFunctionMode
 
 from fcdm_diffusers.physics import compiled
+from fcdm_diffusers.physics.filters import blur, median_view
 from fcdm_diffusers.physics.interpolation import extend_views, pad_views
 from fcdm_diffusers.physics.operators import make_projector
 from fcdm_diffusers.physics.projectors import gridding
@@ -103,3 +104,14 @@ def test_padding_is_extending_to_whole_columns():
     torch.testing.assert_close(
         pad_views(views, 9, 50, 13.2, 28, 2), extend_views(views, torch.arange(-9.0, 41), 13.2, 28, 2)
     )
+
+
+@pytest.mark.parametrize("count", [7, 8])
+def test_the_median_view_is_torchs(count):
+    views = torch.rand(count, 30, generator=torch.Generator().manual_seed(0))
+    assert torch.equal(median_view(views), views.median(0).values)
+
+
+def test_few_values_are_blurred_as_many_are():
+    views = torch.rand(300, 30, generator=torch.Generator().manual_seed(0))
+    torch.testing.assert_close(blur(views[:2], 12.0), blur(views, 12.0)[:2])
