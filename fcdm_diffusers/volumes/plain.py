@@ -45,6 +45,12 @@ class PlainFBP:
         if isinstance(self._beam, ConeBeam):
             yield from self._by_slabs(self._beam, read, rows)
             return
+        if self._beam and self._beam.source_column is not None:  # Only a cone's projector knows such a fan.
+            cone = self._cone(ConeBeam.about(self._beam), 1)
+            for row in rows:
+                views = torch.tensor(read(row), dtype=torch.float32)[None]
+                yield cone.about(self._centers[row]).fbp(views)[0].numpy() * (radii(self._size) <= cone.radius)
+            return
         fbp = FieldFBP(self._angles, self._columns, self._size, self._beam)
         for row in rows:
             center = float(self._centers[row])

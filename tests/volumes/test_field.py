@@ -78,3 +78,10 @@ def test_fdk_of_a_file_is_the_same_for_any_workers_or_rows_and_a_cone_takes_a_si
     np.testing.assert_allclose(some, whole[3:8], atol=1e-6)
     truth = ball_volume(np.arange(20) - 9.5, whole.shape[1], 56)
     assert whole.shape[1] >= 46 and decibels(ours, truth) > decibels(whole, truth) > 24
+
+
+def test_plain_fbp_follows_a_fan_whose_table_was_moved_sideways():
+    beam = cone_of(40, 48, source_column=23.5)
+    views = cone_views(TURN, 1, 48, beam, 8.0, width=80)
+    (image,) = plain.PlainFBP(TURN, (1, 48), AxisFit(8.0, 0.0, beam.fan, ()), 64).slices(views.__getitem__, range(1))
+    assert decibels(image, ball_volume([0], 64, 80)[0]) > 30
