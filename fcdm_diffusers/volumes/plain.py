@@ -10,7 +10,7 @@ import torch
 from .. import __version__
 from ..io import Scan
 from ..io.scan import Slices
-from ..options.volumes import Reconstruction
+from ..options.volumes import Method, Reconstruction
 from ..physics import ConeBeam, ConeProjector, FanBeam
 from ..physics.axis import AxisFit
 from ..physics.field import FieldFBP, slice_width
@@ -90,10 +90,12 @@ def plain_slices(scan: Scan, rows: range, findings: Findings, size: int, folder:
 class PlainModel:
     """`--method fbp`, in the place of the pipeline."""
 
+    method: Method
     fills_gaps, on_cpu = False, True
 
     def __init__(self, method: Reconstruction, scan: Scan, beam: FanBeam | None) -> None:
         self.method, self._angles, self._shape = method, scan.angles, (scan.rows, scan.columns)
+        self._size = method.size
         self.settings = asdict(method) | {"device": "cpu", "version": __version__}
         # The axis is not known yet. One at the detector's edge has the widest field, whose rays cross the most rows.
         widest = PlainFBP(scan.angles, self._shape, AxisFit(0.0, 0.0, beam, ()), method.size)
@@ -104,9 +106,9 @@ class PlainModel:
     def check(self, measured: np.ndarray, centers: np.ndarray, beam: FanBeam | None) -> None:
         """There is no model to check. The rows are reconstructed all the same, since their time gives the forecast."""
         axis = AxisFit(float(centers.mean()), 0.0, beam, ())
-        fbp = PlainFBP(self._angles, (len(measured), self._shape[1]), axis, self.method.size)
+        fbp = PlainFBP(self._angles, (len(measured), self._shape[1]), axis, self._size)
         list(fbp.slices(measured.__getitem__, range(len(measured))))
 
     def stream(self, read: Callable[[int], Slices], rows: range, findings: Findings) -> Generator[Estimate, None, None]:
-        fbp = PlainFBP(self._angles, self._shape, axis_of(findings), self.method.size)
+        fbp = PlainFBP(self._angles, self._shape, axis_of(findings), self._size)
         yield from ((image, None) for image in fbp.slices(lambda row: read(row).line_integrals[0], rows))

@@ -70,7 +70,7 @@ def _list(lines: Iterable[str], kind: str = "") -> str:
     return f'<ul class="{kind}">{"".join(f"<li>{_text(line)}</li>" for line in lines)}</ul>'
 
 
-def _picture(values: np.ndarray, window: Sequence[float], aspect: float, label: str) -> str:
+def _picture(values: np.ndarray, window: np.ndarray, aspect: float, label: str) -> str:
     grey = ((values - window[0]) / (window[1] - window[0] or 1)).clip(0, 1)
     image, file = Image.fromarray(np.rint(255 * grey).astype(np.uint8)), io.BytesIO()
     image.thumbnail((_MOST_PIXELS, _MOST_PIXELS), Image.Resampling.BOX)

@@ -100,22 +100,21 @@ def test_silx_finds_the_plot_of_an_hdf5_output(tmp_path, scan):
         np.testing.assert_allclose([np.diff(axis).mean() for axis in plot.axes], 0.02)
 
 
-def test_the_reader_of_ome_zarr_gets_the_pyramid_and_the_voxel_size(tmp_path, scan, floats, monkeypatch):
-    reader, io = pytest.importorskip("ome_zarr.reader"), pytest.importorskip("ome_zarr.io")
+def test_ome_zarr_has_a_pyramid_of_means_with_their_voxel_sizes(tmp_path, scan, floats, monkeypatch):
     monkeypatch.setattr(ome_zarr, "_SMALLEST_LEVEL", 12)
     monkeypatch.setattr(ome_zarr, "_DEEPEST_CHUNK", 2)
-    reconstruct_scan(scan, tmp_path / "out.ome.zarr", pixel_size=0.02, **PLAIN)
-    image = next(iter(reader.Reader(io.parse_url(tmp_path / "out.ome.zarr"))()))
-    assert [level.shape for level in image.data] == [(5, 48, 48), (3, 24, 24), (2, 12, 12)]
-    assert [steps[0]["scale"] for steps in image.metadata["coordinateTransformations"]] == [
-        [20] * 3,
-        [40] * 3,
-        [80] * 3,
-    ]
-    assert {axis["unit"] for axis in image.metadata["axes"]} == {"micrometer"}
-    np.testing.assert_array_equal(image.data[0], floats)
+    reconstruct_scan(scan, output := place(tmp_path, "out.ome.zarr"), pixel_size=0.02, **PLAIN)
+    group = pytest.importorskip("zarr").open_group(output, mode="r")
+    (image,) = group.attrs["multiscales"]
+    levels = [group[level["path"]][:] for level in image["datasets"]]
+    scales, shifts = zip(*(level["coordinateTransformations"] for level in image["datasets"]), strict=True)
+    assert [level.shape for level in levels] == [(5, 48, 48), (3, 24, 24), (2, 12, 12)]
+    assert [step["scale"] for step in scales] == [[20] * 3, [40] * 3, [80] * 3]
+    assert [step["translation"] for step in shifts] == [[0] * 3, [10] * 3, [30] * 3]
+    assert {axis["unit"] for axis in image["axes"]} == {"micrometer"}
+    np.testing.assert_array_equal(levels[0], floats)
     halved = floats[[0, 1, 2, 3, 4, 4]].reshape(3, 2, 24, 2, 24, 2).mean((1, 3, 5))
-    np.testing.assert_allclose(image.data[1], halved, atol=1e-7)
+    np.testing.assert_allclose(levels[1], halved, atol=1e-7)
 
 
 def test_a_pyramids_memory_does_not_grow_with_its_height(tmp_path):
