@@ -22,6 +22,8 @@ def check_counts(scan: Scan, output: Path) -> None:
     """Refuse to write counts where there are none, or where no flat could go with them."""
     if scan.values != COUNTS:
         raise ValueError(f"{scan.path} holds {scan.values.replace('-', ' ')}, not counts. Leave out --counts.")
+    if not scan.window.is_whole:
+        raise ValueError("--counts gives the detector's own counts back, so it does not go with --bin or --columns.")
     if output.suffix.lower() not in _COUNT_SUFFIXES:
         raise ValueError(f"--counts needs a format with a place for flats and darks: end {output.name} in .h5 or .nx.")
 

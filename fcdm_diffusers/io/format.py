@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from ..options.reading import Reading
 from .frames import Angles, Frames, Recording
 from .series.files import FrameFiles
 from .series.reading import Series
@@ -21,6 +22,7 @@ class Source:
     entry: str | None = None  # the part of a file that holds several
     exclude: Collection[Path] = ()  # files that are not the projections
     given: Collection[str] = ()  # "flats" and "darks", if they come from elsewhere
+    how: Reading = Reading()
 
 
 @dataclass(frozen=True)

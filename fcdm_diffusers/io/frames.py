@@ -85,6 +85,7 @@ class Frames:
     axes: tuple[str, ...] = PROJECTION_ORDER
     chunks: tuple[int, ...] | None = None  # the piece that must be decoded to get at one pixel, in the array's axes
     selection: np.ndarray | None = None  # positions along theta; None for all
+    exposure: float | None = None  # seconds, where flats may have another than the projections
 
     def __post_init__(self) -> None:
         if len(self.array.shape) != len(self.axes):
@@ -165,6 +166,7 @@ class Recording:
     projections: Frames
     files: list[Path]
     axes_known: bool = True
+    matlab_version: int | None = None  # 5 or 7, for an array whose axes are MATLAB's, reversed
     flats: list[Frames] = field(default_factory=list)
     darks: list[Frames] = field(default_factory=list)
     flat_value: float | None = None  # stands for absent or blank flats

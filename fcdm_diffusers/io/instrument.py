@@ -17,7 +17,7 @@ _METRES_IN = {
     for name in names
 }
 _KEV_IN = {"ev": 1e-3, "electron_volt": 1e-3, "kev": 1.0, "kiloelectron_volt": 1.0, "j": 6.241509e15}
-_FAR_SOURCE = 20.0  # metres: a beamline
+FAR_SOURCE = 20.0  # metres: a beamline
 _UNSEEN_SHIFT = 0.5  # columns
 
 
@@ -91,7 +91,7 @@ class Instrument:
         A beam counts as parallel if its source is far, or its divergence moves no point of the slice by half a column.
         """
         source, detector, pixel, voxel = self.source_distance, self.detector_distance, self.pixel_size, self.voxel_size
-        if not source or source >= _FAR_SOURCE:
+        if not source or source >= FAR_SOURCE:
             return None
         if voxel is not None and (columns / 2) ** 2 * voxel / source / 2 < _UNSEEN_SHIFT:
             return None

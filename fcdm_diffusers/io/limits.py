@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+from .frames import DamagedError
 from .machine import memory_limit
 
 MIN_VIEWS, MAX_VIEWS = 4, 200_000
@@ -11,6 +12,8 @@ MAX_ROWS = 65_536
 
 # Correcting a frame or a sinogram holds the raw values, their float32 copy, masks and temporaries at once.
 _BYTES_A_PIXEL = 32
+# Deflate packs by 1,032 at best. Other codecs pass that on constant data alone, which is no scan.
+_BEST_COMPRESSION, _HARMLESS = 1100, 2**24
 
 
 def check_shape(name: object, views: int, rows: int, columns: int) -> None:
@@ -22,6 +25,16 @@ def check_shape(name: object, views: int, rows: int, columns: int) -> None:
         if count == 0:
             raise ValueError(f"{name} is empty: it has {shape}.")
     check_memory(f"Reading {name} ({shape})", _BYTES_A_PIXEL * max(views, rows) * columns)
+
+
+def check_claim(path: Path, claimed: int, what: str, compressed: bool = False, size: int | None = None) -> None:
+    """Refuse a header that announces more bytes than its file holds, or could unpack to. `size` is that of several."""
+    size = path.stat().st_size if size is None else size
+    if claimed > (max(_BEST_COMPRESSION * size, _HARMLESS) if compressed else size):
+        raise DamagedError(
+            f"{path} is damaged or truncated: its header announces {claimed:,} bytes of {what}, and it has {size:,} "
+            "in all. Copy it again."
+        )
 
 
 def check_memory(task: str, needed: int) -> None:

@@ -12,7 +12,8 @@ from . import formats
 from .angles.headers import from_headers
 from .angles.units import ANGLE_ADVICE
 from .format import Source
-from .frames import Angles, Frames, Recording
+from .frames import Angles, DamagedError, Frames, Recording
+from .limits import check_claim, check_shape
 
 
 def read_recording(path: Path, entry: str | None, stack: ExitStack, how: Reading) -> Recording:
@@ -25,10 +26,10 @@ def read_recording(path: Path, entry: str | None, stack: ExitStack, how: Reading
         elif any(several):
             stacks = given[role] = []
             for file, dataset in (formats.split_place(str(place)) for place in several):
-                frames, found = formats.read_references(Source(file, stack, dataset), role)
+                frames, found = formats.read_references(Source(file, stack, dataset, how=how), role)
                 stacks += frames
                 files += found
-    recording = formats.read(Source(path, stack, entry, files, list(given)))
+    recording = formats.read(Source(path, stack, entry, files, list(given), how))
     recording.files += files
     for role, value in given.items():
         setattr(recording, role, value if isinstance(value, list) else [])
@@ -36,7 +37,22 @@ def read_recording(path: Path, entry: str | None, stack: ExitStack, how: Reading
         recording.lost_references.pop(role, None)
     for stacks in (recording.flats, recording.darks):
         stacks[:] = map(recording.like_the_projections, stacks)
+    _check_claims(path, recording)
     return recording
+
+
+def _check_claims(path: Path, recording: Recording) -> None:
+    """Whatever the format, the frames that are said to be there must fit into the files."""
+    size = sum(file.stat().st_size for file in {*recording.files} if file.is_file())
+    for frames in (recording.projections, *recording.flats, *recording.darks):
+        count, rows, columns = frames.shape
+        if frames is recording.projections:
+            count -= len(recording.absent)
+        try:
+            check_claim(path, count * rows * columns * frames.array.dtype.itemsize, "frames", True, size)
+        except DamagedError:
+            check_shape(path, *frames.shape)  # which says more, if it fails too
+            raise
 
 
 def _as_level(place: object, role: str) -> float | None:

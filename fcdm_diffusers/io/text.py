@@ -4,7 +4,9 @@ import codecs
 import re
 import unicodedata
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
+from math import isfinite
 from pathlib import Path
 from typing import Self
 
@@ -40,25 +42,38 @@ def words_of(name: str) -> Counter[str]:
 
 @dataclass(frozen=True)
 class Settings:
-    """Lines of `key = value`, whatever their section. Keys ignore case and spaces, and the first of a name counts."""
+    """Lines of `key = value`. Keys ignore case and spaces. The first of a name counts, or ask for `[section]key`."""
 
     path: Path
     values: dict[str, str]
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        pairs = [line.partition("=") for line in read_text(path).splitlines() if "=" in line]
-        return cls(path, {_plain(key): value.strip(" \t\"'") for key, _, value in reversed(pairs)})
+        values: dict[str, str] = {}
+        section = ""
+        for line in read_text(path).splitlines():
+            key, equals, value = line.partition("=")
+            if not equals and line.strip().startswith("["):
+                section = line
+            for name in (key, section + key) if equals else ():
+                values.setdefault(_plain(name), value.strip(" \t\"'"))
+        return cls(path, values)
 
     def text(self, key: str) -> str:
         return self.values.get(_plain(key), "")
 
-    def number(self, key: str) -> float | None:
+    def number(self, key: str, unit: str = "") -> float | None:
         """None if the key is absent or empty. Windows writes a decimal comma in many countries."""
-        try:
-            return float(self.text(key).replace(",", ".")) if self.text(key) else None
-        except ValueError:
-            raise ValueError(f"{self.path}: {key} is {self.text(key)!r}, not a number. Correct it.") from None
+        if not (text := self.text(key).removesuffix(unit)):
+            return None
+        with suppress(ValueError):
+            if isfinite(number := float(text.replace(",", "."))):
+                return number
+        raise ValueError(f"{self.path}: {key} is {self.text(key)!r}, not a number. Correct it.")
+
+    def changed(self, neutral: dict[str, float]) -> list[str]:
+        """Those of these keys that are set to something else than their neutral value, as `key=value`."""
+        return [f"{key}={self.text(key)}" for key, value in neutral.items() if self.number(key) not in (None, value)]
 
 
 def _plain(key: str) -> str:

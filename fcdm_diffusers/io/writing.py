@@ -4,10 +4,9 @@ That keeps one block of rows in memory whatever the format, and makes a full dis
 """
 
 import json
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from .instrument import Instrument
 from .origin import Origin
 from .pixels.values import COUNTS
 from .record import FORMAT_VERSION, PROGRAM
-from .scan import Scan, ScanWarning
+from .scan import Scan
 
 FLOAT = np.dtype("<f4")
 
@@ -37,6 +36,7 @@ class Volume:
     scan: Scan | None = None  # the input, still open
     rows: range | None = None  # those of its detector that are written, if not all
     counts: bool = False  # turn the transmission that is handed over into counts
+    keeps_flips: bool = True  # otherwise the detector's flips are undone, for a format that cannot state them
 
     @property
     def roles(self) -> list[str]:
@@ -52,8 +52,29 @@ class Volume:
         return COUNTS if self.counts else self.values
 
     @property
+    def flips(self) -> tuple[bool, bool]:
+        """Whether the rows, and whether the columns, are written in reverse."""
+        given = self.scan.instrument if self.scan and not self.keeps_flips else Instrument()
+        return bool(given.flipped_up_down), bool(given.flipped_left_right)
+
+    @property
     def instrument(self) -> Instrument:
-        return self.scan.instrument if self.scan else Instrument()
+        """As the output's own pixels have it."""
+        if self.scan is None:
+            return Instrument()
+        given, (rows, columns) = self.scan.instrument, self.flips
+        row, middle = given.source_row, (self.scan.rows - 1) / 2
+        if row is None and self.scan.is_cone and self.shape[1] < self.scan.rows:
+            row = middle
+        return replace(
+            given,
+            source_row=None if row is None else self._index(1, row - self.detector_rows.start),
+            source_column=None if given.source_column is None else self._index(2, given.source_column),
+            axis_column=None,
+            axis_tilt=None,
+            flipped_up_down=given.flipped_up_down and not rows,
+            flipped_left_right=given.flipped_left_right and not columns,
+        )
 
     @property
     def fan(self) -> dict[str, float] | None:
@@ -95,18 +116,42 @@ class Volume:
     def record(self) -> dict[str, Any]:
         head = {"program": PROGRAM, "format_version": FORMAT_VERSION, "values": self.stored_values, "shape": self.shape}
         set_up = {"instrument": self.instrument.known(), "fan": self.fan, "measured_replaced": self.replaced}
-        return head | set_up | self.details
+        return head | set_up | self.details | (self._flipped_details() if any(self.flips) else {})
 
-    def warn_of_flips(self) -> None:
-        """For a format that has no place for them."""
-        flips = {"left to right": self.instrument.flipped_left_right, "upside down": self.instrument.flipped_up_down}
-        if ways := " and ".join(way for way, flipped in flips.items() if flipped):
-            warnings.warn(
-                f"The detector is flipped {ways}, which only the record of this format can say, so a reconstruction "
-                "will come out mirrored. An output that ends in .nx keeps the flips.",
-                ScanWarning,
-                stacklevel=2,
-            )
+    def _index(self, axis: int, index: float) -> float:
+        return self.shape[axis] - 1 - index if self.flips[axis - 1] else index
+
+    def _flipped_details(self) -> dict[str, Any]:
+        """The axis where the next program will find it."""
+        (rows, columns), details = self.flips, self.details
+        changed: dict[str, Any] = {"flips_undone": {"up_down": rows, "left_right": columns}}
+        if "center" in details:
+            changed["center"] = self._index(2, details["center"])
+        if "tilt" in details and rows != columns:
+            changed["tilt"] = 0 - details["tilt"]
+        if ends := details.get("first_and_last_center"):
+            changed["first_and_last_center"] = [self._index(2, end) for end in ends[:: -1 if rows else 1]]
+        if (beam := details.get("beam")) and columns:
+            changed["beam"] = beam | {
+                "sense": beam["sense"] and -beam["sense"],
+                "source_column": self.instrument.source_column,
+            }
+        return changed
+
+
+@dataclass(kw_only=True)
+class OutputArray(BinaryArray):
+    """Takes rows as the scan has them, and writes them with `Volume.flips`."""
+
+    flips: tuple[bool, bool] = (False, False)
+
+    def write(self, plane: int, line: int, values: np.ndarray) -> None:
+        line = self.shape[1] - line - values.shape[1] if self.flips[0] else line
+        super().write(plane, line, flipped(values, self.flips))
+
+
+def flipped(frames: np.ndarray, flips: tuple[bool, bool]) -> np.ndarray:
+    return np.flip(frames, [axis for axis, flip in zip((-2, -1), flips, strict=True) if flip])
 
 
 @dataclass(frozen=True)
@@ -117,6 +162,7 @@ class Writer:
     create: Callable[[dict[str, Path], Volume], AbstractContextManager[dict[str, BinaryArray]]]
     has_sidecars: bool = False  # the record and the std lie in files beside the main one
     companions: tuple[str, ...] = ()  # the suffixes of further files beside it, which are also their roles
+    keeps_flips: bool = False  # it has a place for the detector's
 
 
 def array_writer(
@@ -127,23 +173,25 @@ def array_writer(
     def create(paths: dict[str, Path], volume: Volume) -> AbstractContextManager[dict[str, BinaryArray]]:
         if volume.counts:
             raise ValueError("Counts need a format with a place for flats and darks: .h5 or .nx.")
-        volume.warn_of_flips()
         shape = volume.shape[::2] if volume.is_sinogram else volume.shape
         places = {role: (paths[role], lay_out(paths[role], shape, volume)) for role in volume.roles}
         lists = {"theta": volume.degrees.tolist(), "measured": volume.ever_measured.tolist()}
         paths["record"].write_text(json.dumps(volume.record() | lists) + "\n")
-        return open_arrays(places, volume.shape, dtype)
+        return open_arrays(places, volume.shape, dtype, volume.flips)
 
     return Writer(suffixes, create, has_sidecars=True)
 
 
 @contextmanager
 def open_arrays(
-    places: dict[str, tuple[Path, int]], shape: tuple[int, ...], dtype: np.dtype = FLOAT
+    places: dict[str, tuple[Path, int]],
+    shape: tuple[int, ...],
+    dtype: np.dtype = FLOAT,
+    flips: tuple[bool, bool] = (False, False),
 ) -> Iterator[dict[str, BinaryArray]]:
     """The float32 arrays that lie at these offsets of these files."""
     with ExitStack() as stack:
         yield {
-            role: BinaryArray(stack.enter_context(path.open("r+b")), offset, shape, dtype)
+            role: OutputArray(stack.enter_context(path.open("r+b")), offset, shape, dtype, flips=flips)
             for role, (path, offset) in places.items()
         }

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -46,8 +47,15 @@ class ProcessGroup:
         return results[0]
 
 
+_JOINED: ContextVar[ProcessGroup | None] = ContextVar("joined", default=None)
+
+
 @contextmanager
 def join_process_group() -> Iterator[ProcessGroup]:
+    """It may be nested, for several runs in a row: a group that was left cannot be joined again."""
+    if (joined := _JOINED.get()) is not None:
+        yield joined
+        return
     sizes = ("WORLD_SIZE", "PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
     if all(os.environ.get(name, "1") in ("", "1") for name in sizes) or not (
         "MASTER_ADDR" in os.environ or "OMPI_COMM_WORLD_SIZE" in os.environ
@@ -61,8 +69,10 @@ def join_process_group() -> Iterator[ProcessGroup]:
     try:
         local_rank = _first_set("LOCAL_RANK", "OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID")
         local_size = _first_set("LOCAL_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
-        yield ProcessGroup(state.process_index, state.num_processes, local_rank, local_size or 1)
+        _JOINED.set(group := ProcessGroup(state.process_index, state.num_processes, local_rank, local_size or 1))
+        yield group
     finally:
+        _JOINED.set(None)
         state.destroy_process_group()
 
 

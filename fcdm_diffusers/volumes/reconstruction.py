@@ -4,10 +4,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from ..io.scanners.connected import ConnectedScans
 from ..options.declaring import takes
 from ..options.reading import Reading
 from ..options.volumes import Reconstruction, Running, Storing, StrPath
 from .job import Outcome
+from .joining import join_parts
+from .processes import join_process_group
 from .running import Run, start_run
 from .slice_stack import Cuts, SliceStack
 from .stacks import writer_of
@@ -25,6 +28,18 @@ def reconstruct_scan(
     `output` ends in .tif, .ome.zarr, .h5 or .npy, or is a folder for a TIFF a slice. It gets `(rows, size, size)`,
     with the axis in the middle, oriented as `fbp`'s. The arguments, the result and resuming are as for `inpaint_scan`.
     """
+    with join_process_group():
+        try:
+            return _reconstruct(scan, output, log, progress, options)
+        except ConnectedScans as several:
+            if not (parts := several.parts):
+                raise
+        return join_parts(scan, parts, output, log, progress, options, _reconstruct)
+
+
+def _reconstruct(
+    scan: StrPath, output: StrPath, log: Callable[[str], None] | None, progress: bool, options: dict[str, Any]
+) -> dict[str, Any] | None:
     method, storing, (writer, output) = Reconstruction.among(options), Storing.among(options), writer_of(output)
     with start_run(scan, options, log) as run:
         rows, say = run.rows, run.say

@@ -293,14 +293,36 @@ def test_nexus_without_keys_keeps_its_views_and_flats_apart(tmp_path):
 @pytest.mark.parametrize("suffix", [".h5", ".tif"])
 def test_the_instrument_survives_another_format(tmp_path, suffix):
     pytest.importorskip("nxtomo")
-    with pytest.warns(UserWarning, match="flipped left to right.*mirrored"):
-        between = write_output(scan := write_esrf(tmp_path / "scan.nx"), tmp_path / f"a{suffix}")
+    between = write_output(scan := write_esrf(tmp_path / "scan.nx"), tmp_path / f"a{suffix}")
     with open_scan(scan) as before, open_scan(write_output(between, tmp_path / "b.nx")) as after:
-        assert after.recording.origin.layout.instrument.known() == pytest.approx(before.instrument.known())
+        upright = before.instrument.known() | {"flipped_left_right": False}
+        assert after.recording.origin.layout.instrument.known() == pytest.approx(upright)
     if suffix == ".h5":
         assert value(between, "measurement/instrument/monochromator/energy") == [19]
         assert value(between, "measurement/instrument/detection_system/objective/resolution") == [1.3]
         assert value(between, "implements") == b"exchange:measurement:process"
+
+
+@pytest.mark.parametrize("name", ["out.tif", "out.h5", "counts.h5", "out.nx"])
+@pytest.mark.parametrize(("flip", "axis"), [("x_flipped", 2), ("y_flipped", 1)])
+def test_flips_are_undone_unless_the_format_can_state_them(tmp_path, name, flip, axis):
+    frames, *rest = nxtomo_frames()
+    frames = np.flip(frames * np.linspace(0.8, 1, WIDTH) * [[0.8], [0.9], [1]], axis)
+    scan = write_hdf5(write_nxtomo(tmp_path / "s.nx", frames, *rest), {f"entry/instrument/detector/{flip}": True})
+    output = write_output(scan, tmp_path / name, DEGREES, details={"center": 30.0}, counts=name == "counts.h5")
+    is_kept = name == "out.nx"
+    assert_reads(output, truth=np.flip(integrals(), axis) if is_kept else integrals())
+    with open_scan(output) as again:
+        assert bool(again.instrument.flipped_left_right or again.instrument.flipped_up_down) == is_kept
+    if name == "out.tif":
+        assert json.loads((tmp_path / "out.tif.json").read_text())["center"] == (33 if axis == 2 else 30)
+
+
+def test_some_rows_of_a_cone_remember_where_the_source_is(tmp_path):
+    fan = {"source_distance": 110, "detector_distance": 300, "pixel_size": 0.35}
+    scan = write_dxchange(tmp_path / "s.h5", data=counts(rows=9))
+    with open_scan(write_output(scan, tmp_path / "out.h5", DEGREES, reading=fan, rows=range(6, 9))) as again:
+        assert again.instrument.source_row == -2
 
 
 @pytest.mark.parametrize("suffix", [".h5", ".nx", ".npy"])

@@ -185,7 +185,7 @@ def test_a_flipped_detector_gives_the_same_slices(tmp_path, flip, undone):
     np.testing.assert_allclose(np.load(tmp_path / "flipped.npy"), np.load(tmp_path / "upright.npy"), atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["out.tif", "out.npy", "out/"])
+@pytest.mark.parametrize("name", OUTPUTS)
 def test_our_slices_are_not_taken_for_a_scan(tmp_path, scan, name):
     reconstruct_scan(scan, output := place(tmp_path, name), dtype="uint16", **PLAIN)
     with pytest.raises(ValueError, match="holds reconstructed slices.*scan.h5"):

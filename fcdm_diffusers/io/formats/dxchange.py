@@ -14,7 +14,7 @@ from ..instrument import Instrument
 from ..limits import MAX_VIEWS
 from ..origin import DARK, DXCHANGE, FLAT, INVALID, PROJECTION, Layout, Origin
 from ..pixels.values import LINE_INTEGRALS
-from ..writing import Volume
+from ..writing import Volume, flipped
 
 _REFERENCES = {"flats": "data_white", "darks": "data_dark"}
 _ACQUISITION = "process/acquisition"
@@ -92,7 +92,6 @@ def _of_saved_frames(planned: Angles, root: h5py.Group, keys: np.ndarray | None)
 
 
 def _lay_out(file: h5py.File, volume: Volume) -> Pixels:
-    volume.warn_of_flips()
     exchange, references = file.create_group("exchange"), References(volume)
     offsets = {"data": reserve(exchange, "data", volume.shape, volume.stored_values)}
     if volume.has_std:
@@ -107,7 +106,7 @@ def _lay_out(file: h5py.File, volume: Volume) -> Pixels:
         stack = exchange.create_dataset(f"data_{name}", (series.count, *volume.shape[1:]), exchange["data"].dtype)
         stack.attrs["axes"] = f"theta_{name}:y:x"
         for index, frame in enumerate(series.frames()):
-            stack[index] = np.broadcast_to(frame, stack.shape[1:])
+            stack[index] = flipped(np.broadcast_to(frame, stack.shape[1:]), volume.flips)
 
     layout, exceptions, present = volume.origin.layout, {}, Instrument()
     if layout and layout.kind == DXCHANGE:

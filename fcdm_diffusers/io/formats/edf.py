@@ -1,10 +1,12 @@
 """EDF, as the ESRF saved before NXtomo: a folder with one frame a file, and the scan's .info file."""
 
+import gzip
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +15,12 @@ import numpy as np
 from ..format import Format
 from ..frames import Angles, DamagedError, Recording
 from ..instrument import magnitude
+from ..limits import check_claim
 from ..series.files import FrameFiles, Header, Layout, library, naming_damage
 from ..text import Settings
 
-_MOST_HELD = 2**28  # bytes
+_MOST_HELD, _LONGEST_HEADER = 2**28, 2**16  # bytes
+_SIZES = r"dim_\d|size|edf_binarysize|edf_headersize"
 _quietly = partial(naming_damage, logger="fabio.edfimage")
 
 
@@ -24,16 +28,35 @@ _quietly = partial(naming_damage, logger="fabio.edfimage")
 def _opened(path: Path) -> Iterator[Any]:
     with library("fabio.edfimage", "EDF").EdfImage() as image:
         with _quietly(path):
+            _check_blocks(path)
             image.read(str(path))
             if image.incomplete_file:  # fabio would pad it with zeros
                 raise DamagedError("it is truncated")
         yield image
 
 
+def _check_blocks(path: Path) -> None:
+    """fabio takes memory for whatever a block's header announces, before it looks at the file's size."""
+    zipped = path.suffix.lower() == ".gz"
+    with gzip.open(path) if zipped else path.open("rb") as file:
+        start = 0
+        while end := re.search(rb"}\r?\n", text := file.read(_LONGEST_HEADER)):
+            pairs = re.findall(rb"(\w+)\s*=\s*([^;]*?)\s*;", text[: end.start()])
+            header = {key.lower().decode(): value.lower() for key, value in pairs}
+            sizes = {key: abs(int(value)) for key, value in header.items() if re.fullmatch(_SIZES, key)}
+            pixels = prod(size for key, size in sizes.items() if key.startswith("dim"))
+            stored = sizes.get("edf_binarysize", sizes.get("size", 0))
+            check_claim(path, start + max(stored, sizes.get("edf_headersize", 0)), "data", zipped)
+            if "edf_binaryfilename" not in header:
+                check_claim(path, pixels, "a frame", zipped or not header.get("compression", b"no").startswith(b"no"))
+            file.seek(start := start + end.end() + stored)
+
+
 def _layout(path: Path) -> Layout:
     with _opened(path) as image, _quietly(path):
         *leading, rows, columns = image.shape
-        return Layout(image.nframes * int(np.prod(leading)), (rows, columns), np.dtype(image.dtype))
+        packed = path.suffix.lower() == ".gz" or image.header.get("Compression", "no").lower()[:2] != "no"
+        return Layout(image.nframes * prod(leading), (rows, columns), np.dtype(image.dtype), compressed=packed)
 
 
 @contextmanager
@@ -47,7 +70,7 @@ def _open(path: Path) -> Iterator[Callable[[int], np.ndarray]]:
             image, held = stack.enter_context(_opened(path)), 0
         with _quietly(path):
             *leading, rows, columns = image.shape
-            number, plane = divmod(index, int(np.prod(leading)))
+            number, plane = divmod(index, prod(leading))
             pixels = np.reshape(image.get_frame(number).data, (-1, rows, columns))
         held += pixels.nbytes * (image.nframes > 1)
         return pixels[plane]

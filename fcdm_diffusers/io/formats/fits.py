@@ -1,5 +1,7 @@
 """FITS, as neutron instruments save it: a folder with one frame a file, or one cube."""
 
+import gzip
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -12,11 +14,14 @@ import numpy as np
 from ..angles.headers import from_headers, names_an_angle
 from ..format import Format, source_of
 from ..frames import Angles, DamagedError, Recording
+from ..instrument import magnitude
+from ..limits import check_claim
 from ..series.files import FrameFiles, Header, Layout, library, naming_damage
 from ..writing import Volume, array_writer
 
 _BLOCK = 2880
 _FLOAT = np.dtype(">f4")
+_SIZE_CARD = re.compile(rb"(Z?NAXIS\d*|BITPIX|[PG]COUNT|TFIELDS) *= *([-+]?\d+)")
 _FAN_KEYS = {"source_distance": "SRC_DIST", "detector_distance": "DET_DIST", "pixel_size": "DET_PIX"}
 _STALE = ("BLANK", "BUNIT", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM", "EXTNAME", "INHERIT")
 
@@ -29,6 +34,7 @@ def _fits() -> Any:
 def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
     """The file's parts, and the first that holds an image."""
     with naming_damage(path):
+        _check_parts(path)
         parts = _fits().open(path, memmap=False, ignore_missing_end=True)
     with parts:
         with naming_damage(path):
@@ -38,15 +44,41 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
         yield parts, image
 
 
+def _check_parts(path: Path) -> None:
+    """astropy counts through as many axes and columns as a header names, and takes memory for what they span."""
+    zipped = path.suffix.lower() == ".gz"
+    with gzip.open(path) if zipped else path.open("rb") as file:
+        numbers: dict[bytes, int] = {}
+        while len(card := file.read(80)) == 80 and (numbers or card.startswith((b"SIMPLE", b"XTENSION", b"BITPIX"))):
+            if found := _SIZE_CARD.match(card):
+                numbers[found[1]] = abs(int(found[2]))
+                if found[1] in (b"NAXIS", b"ZNAXIS", b"TFIELDS") and numbers[found[1]] > 999:
+                    raise DamagedError(f"its {found[1].decode()} is {numbers[found[1]]:,}")
+            elif card.rstrip(b" \0") == b"END":
+                sides = [numbers.get(b"NAXIS%d" % (axis + 1), 0) for axis in range(numbers.get(b"NAXIS", 0))]
+                size = (
+                    (prod(sides or [0]) + numbers.get(b"PCOUNT", 0))
+                    * numbers.get(b"GCOUNT", 1)
+                    * numbers.get(b"BITPIX", 8)
+                    // 8
+                )
+                start, numbers = -(-file.tell() // _BLOCK) * _BLOCK, {}
+                check_claim(path, (start + size) * bool(size), "data", zipped)
+                file.seek(start + -(-size // _BLOCK) * _BLOCK)
+
+
 def _layout(path: Path) -> Layout:
     with _opened(path) as (_, image), naming_damage(path):
         *leading, rows, columns = image.shape
+        packed = type(image) is _fits().CompImageHDU or path.suffix.lower() == ".gz"
+        check_claim(path, prod(image.shape) * abs(image.header["BITPIX"]) // 8, "frames", packed)
         last = image.section[(*(size - 1 for size in leading), rows - 1)]  # fails if the file is cut short
-        is_plain = type(image) is not _fits().CompImageHDU and path.suffix.lower() != ".gz"
-        is_plain = is_plain and not {"BZERO", "BSCALE", "BLANK"} & {*image.header} and image.header["BITPIX"] < 0
+        is_plain = not packed and not {"BZERO", "BSCALE", "BLANK"} & {*image.header} and image.header["BITPIX"] < 0
         offset = image.fileinfo()["datLoc"] if is_plain else None
     axes = tuple(("", size) for size in leading if size > 1)
-    return Layout(prod(leading), (rows, columns), last.dtype.newbyteorder(">"), offset, axes)
+    return Layout(
+        prod(leading), (rows, columns), last.dtype.newbyteorder(">"), offset, axes, packed or not is_plain
+    )  # scaling widens the type
 
 
 @contextmanager
@@ -80,6 +112,8 @@ def _describe(recording: Recording) -> None:
         header = _header(path)
         if {*_FAN_KEYS.values()} <= {*header}:
             recording.fan = {length: header[key][0] for length, key in _FAN_KEYS.items()}
+        if "kev" in header.get("ENERGY", (0, ""))[1].lower():
+            recording.instrument = replace(recording.instrument, energy=magnitude(header["ENERGY"][0]))
         if "VOXEL" in header:
             recording.instrument = replace(recording.instrument, sample_pixel_size=header["VOXEL"][0])
 

@@ -15,7 +15,7 @@ from ..hdf5 import storage
 from ..hdf5.tree import MIRROR, Tree, is_within, words
 from ..limits import MIN_COLUMNS, MIN_VIEWS
 from ..pixels.values import LINE_INTEGRALS
-from ..record import parse_record, restore
+from ..record import parse_record, refuse_slices, restore
 from . import als, dxchange, nexus, nxtomo
 
 _FRAME_WORDS = {"detector", "camera", "frames", "image", "images", "img", "proj", "projections", "sino", "sinogram"}
@@ -94,6 +94,7 @@ def _named(tree: Tree, name: str) -> h5py.Group | h5py.Dataset:
 
 
 def _read(tree: Tree, entry: str | None) -> Recording:
+    refuse_slices(storage.text(storage.optional(tree.file, "process/fcdm/record")), tree.file.filename)
     entries = _entries(tree)
     path = _choose(tree, entries, entry)
     node = storage.optional(tree.file, path)
@@ -122,8 +123,11 @@ def _read(tree: Tree, entry: str | None) -> Recording:
             each for each in entries if not is_within(each, layout.entry) and not is_within(layout.entry, each)
         ]
         _restore_ours(recording, tree.file[layout.entry])
-    if storage.text(getattr(recording.projections.array, "attrs", {}).get("description")) == LINE_INTEGRALS:
+    attributes = getattr(recording.projections.array, "attrs", {})
+    if storage.text(attributes.get("description")) == LINE_INTEGRALS:
         recording.values = LINE_INTEGRALS
+    if "MATLAB_class" in attributes:
+        recording.matlab_version = 7
     if tree.broken:
         recording.notes.append(f"Broken links that were passed over: {listed(tree.broken)}.")
     return replace(recording, format=f"{recording.format} ({path})")

@@ -1,6 +1,7 @@
 """MRC stacks of electron and soft X-ray tomography, with the angles in a .tlt, .rawtlt or .mdoc file."""
 
 import re
+import struct
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
@@ -11,15 +12,17 @@ import numpy as np
 
 from ..angles.tables import read_angle_file
 from ..format import Format, source_of
-from ..frames import Angles, BinaryArray, DamagedError, Recording
+from ..frames import Angles, BinaryArray, DamagedError, Frames, Recording
 from ..instrument import magnitude
-from ..series.files import FrameFiles, Layout, library, naming_damage
+from ..limits import check_claim
+from ..series.files import FrameFiles, Layout, Mapped, library, naming_damage
 from ..text import read_text
 from ..writing import Volume, array_writer
 
 _HEADER = 1024
 _ANGSTROM = 1e-10
 _TILT_FILE = ".rawtlt"
+_IMOD = 1146047817  # its stamp
 _FEI_ANGLE = "Alpha tilt"
 
 
@@ -37,8 +40,14 @@ def read_mdoc(path: Path) -> Angles:
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     """Permissively, since many microscopes leave out the format's stamps."""
-    with naming_damage(path), library("mrcfile", "MRC").open(path, permissive=True, header_only=True) as file:
-        yield file
+    with naming_damage(path):
+        with path.open("rb") as raw:
+            start = raw.read(_HEADER)
+        order = ">" if start[212:213] == b"\x11" else "<"
+        order = order if struct.unpack_from(f"{order}I", start, 12)[0] < 256 else "<>".strip(order)  # by the mode
+        check_claim(path, _HEADER + struct.unpack_from(f"{order}I", start, 92)[0], "headers")
+        with library("mrcfile", "MRC").open(path, permissive=True, header_only=True) as file:
+            yield file
 
 
 def _layout(path: Path) -> Layout:
@@ -55,7 +64,6 @@ def _open(path: Path) -> Iterator[Callable[[int], np.ndarray]]:
     layout = _layout(path)
     with path.open("rb") as file:
         array = BinaryArray(file, layout.offset or 0, (layout.count, *layout.frame), layout.dtype)
-        array.check_whole(path)
         yield lambda index: array[index : index + 1, :, :][0]
 
 
@@ -65,6 +73,8 @@ def _describe(recording: Recording) -> None:
         size = float(file.voxel_size.x)
         if size != 1:  # which programs write for a size that they do not know
             recording.instrument = replace(recording.instrument, sample_pixel_size=magnitude(size, _ANGSTROM))
+        if recording.projections.array.dtype == np.int8:
+            _settle_bytes(recording, file.header.tobytes(), file.header.dtype["mode"].byteorder)
     if recording.frame_files:
         return
     names = [path.with_suffix(suffix) for suffix in (".tlt", _TILT_FILE, ".mdoc")]
@@ -80,6 +90,33 @@ def _describe(recording: Recording) -> None:
                 f"{mdoc.name} puts the tilt axis at {found[1]}° from the vertical. Unless {path.name} was aligned "
                 "since, its rows are not slices: align it first, or give --axes theta:x:y for an axis at 90°."
             )
+
+
+def _settle_bytes(recording: Recording, header: bytes, order: str) -> None:
+    """Mode 0 is signed in the standard, with black at −128, and was unsigned before it. IMOD says which it wrote."""
+    stamp, flags = np.frombuffer(header, f"{order}i4", 2, 152)
+    if stamp == _IMOD:
+        signed, reason = bool(flags & 1), "as IMOD's flag says"
+    else:
+        frames = recording.projections
+        present = np.setdiff1d(frames.positions, list(recording.absent))
+        pixels = frames.pick(present[:: len(present) // 4 + 1]).read()
+        if pixels.min() > -16:  # noise about zero, at most
+            return
+        # The wrong reading jumps across the whole range between neighbours.
+        jumps = [np.count_nonzero(np.abs(np.diff(each.astype(np.int16))) > 128) for each in (pixels, pixels.view("u1"))]
+        is_standard = np.frombuffer(header, f"{order}i4", 1, 108)[0] >= 20140
+        signed, reason = jumps[0] < jumps[1] or (jumps[0] == jumps[1] and is_standard), "by their values"
+
+    def from_black(frames: Frames) -> Frames:
+        if frames.array.dtype != np.int8:
+            return frames
+        return replace(
+            frames, array=Mapped(frames.array, lambda raw: raw.view("u1") ^ np.uint8(128 * signed), np.dtype("u1"))
+        )
+
+    recording.projections, recording.like_the_projections = from_black(recording.projections), from_black
+    recording.notes.append(f"Read the bytes as {'signed, with black at -128' if signed else 'unsigned'}, {reason}.")
 
 
 def _angles(path: Path) -> Angles:

@@ -160,7 +160,8 @@ def read(found: Surroundings) -> Recording:
         recording.notes.append(f"The file's {role}, by their name: {path}.")
 
     among = np.ones(recording.projections.shape[0], bool) if keys is None else keys == PROJECTION
-    sizes = {len(among), int(among.sum()), *([] if recording.axes_known else found.data.shape[:2])}
+    lengths = found.data.shape[: 3 if "MATLAB_class" in found.data.attrs else 2]
+    sizes = {len(among), int(among.sum()), *([] if recording.axes_known else lengths)}
     recording.read_angles = lambda: found.angles(sizes)
     if found.is_nxtomo:
         recording.angle_place = f"{found.entry.strip('/')}/sample/rotation_angle"

@@ -118,4 +118,4 @@ def _mirror(source: h5py.Group, members: list[str], parent: h5py.Group, name: st
             _mirror(source[member], list(source[member]), group, member)
 
 
-WRITER = hdf5_writer((".nx", ".nxs"), _lay_out)
+WRITER = replace(hdf5_writer((".nx", ".nxs"), _lay_out), keeps_flips=True)

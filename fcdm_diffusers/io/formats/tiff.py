@@ -16,6 +16,7 @@ import tifffile
 from ..format import Format, source_of
 from ..frames import DamagedError, Recording
 from ..instrument import metres_in
+from ..limits import check_claim
 from ..series.files import FrameFiles, Header, Layout, MissingLibraryError, naming_damage
 from ..writing import FLOAT, Volume, array_writer
 
@@ -45,13 +46,14 @@ def _layout(path: Path) -> Layout:
         if count < declared:
             raise DamagedError(f"it is truncated: it holds {count} of {declared} images")
         missing_codec = first.compression not in tifffile.TIFF.DECOMPRESSORS
+        packed = first.compression != tifffile.COMPRESSION.NONE or first.bitspersample < 8 * dtype.itemsize
         leading = [(axis, size) for axis, size in zip(series.axes, series.shape, strict=True) if axis not in "YX"]
     if colours > 1 or depth > 1:
         raise ValueError(f"{path} is a colour image or a volume (shape {first.shape}), not a detector's frame.")
     if missing_codec:
         raise _codec_error(path)
     leading = [axis for axis in leading if axis[1] > 1] if prod(size for _, size in leading) == count else []
-    return Layout(count, (rows, columns), dtype, offset, tuple(leading))
+    return Layout(count, (rows, columns), dtype, offset, tuple(leading), packed)
 
 
 @contextmanager
@@ -60,6 +62,10 @@ def _open(path: Path) -> Iterator[Callable[[int], np.ndarray]]:
         with _decoding(path):
             planes = file.pages.first.shaped[0]  # three or four frames are often saved as the planes of one page
             page = file.pages[index // planes]
+            if (page.shaped, page.dtype) != (file.pages.first.shaped, file.pages.first.dtype):
+                raise DamagedError(f"its page {index // planes} has the shape {page.shape}, unlike the first")
+            if page.is_tiled:
+                check_claim(path, prod(page.chunks) * page.bitspersample // 8, "a tile", compressed=True)
             if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > file.filehandle.size:
                 raise DamagedError("it is truncated")
             return page.asarray(maxworkers=1).reshape(planes, -1, page.shaped[3])[index % planes]

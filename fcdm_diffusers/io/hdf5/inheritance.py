@@ -25,7 +25,7 @@ LOCATIONS = {PROJECTION: "/exchange/data", FLAT: "/exchange/data_white", DARK: "
 _STALE = {"units", "unit", "axes", "scale", "offset", "scaling_factor", "valid_range", "target", "replaced"}
 _LARGEST_DATASET, _MOST_BYTES = 2**24, 2**28
 _OF_ROTATION = ("start", "step", "end", "stop", "range")
-_HEIGHTS = ("dimension_y", "array_size_y", "size_y")
+_SIDES = [(f"dimension_{axis}", f"array_size_{axis}", f"size_{axis}") for axis in "yx"]
 _OURS = ("fcdm", "measured", "std", "/process/fcdm")
 _PARTS = {"projections": PROJECTION, "flats": FLAT, "darks": DARK}
 
@@ -40,7 +40,7 @@ class Inheritance:
         self._lists = PerFrame(volume, layout, references, layout.kind == NXTOMO or layout.keys is not None)
         self._parts = {identity(node): role for node, role in layout.references}
         self._has_own_frames = layout.kind not in (NXTOMO, DXCHANGE) and layout.keys is None
-        self._bytes = 0
+        self._bytes, self._detector = 0, (volume.scan.window.height, volume.scan.window.width)
         if self._has_own_frames:
             self._parts[identity(layout.data)] = "projections"
 
@@ -85,7 +85,7 @@ class Inheritance:
         shape, size = node.shape or (), node.nbytes if node.shape else 0
         if self._part_of(node) is not None:
             return False
-        if shape[-2:] == (self._scan.rows, self._scan.columns):
+        if shape[-2:] == self._detector:
             return np.prod(shape[:-2]) > 1
         if size > _LARGEST_DATASET or (size > 2**16 and self._bytes > _MOST_BYTES):
             return True
@@ -98,16 +98,19 @@ class Inheritance:
             return
         values, shape = values_of(node), node.shape or ()
         rows = self._volume.detector_rows
-        if shape[-2:] == (self._scan.rows, self._scan.columns):  # a map of the detector
-            values = values[..., rows.start : rows.stop, :]
+        if shape[-2:] == self._detector:  # a map of the detector
+            values = self._binned(values)[..., rows.start : rows.stop, :]
         elif name == "HDF5FrameLocation" and self._layout.keys is not None:
             group[name] = np.array([LOCATIONS[key] for key in self._references.image_keys()], "S")
             return
         elif name in ("theta_white", "theta_dark") and node.size:
             values = np.resize(values, self._references.count(FLAT if name == "theta_white" else DARK))
         elif name == "roi" and shape == (4,):
-            if values[3] - values[1] == self._scan.rows:
-                values[[1, 3]] = values[1] + np.array([rows.start, rows.stop])
+            window, kept = self._scan.window, self._scan.window.detector_rows(rows)
+            if values[3] - values[1] == window.height:
+                values[[1, 3]] = values[1] + np.array([kept.start, kept.stop])
+            if values[2] - values[0] == window.width:
+                values[[0, 2]] = values[0] + np.array([window.kept.start, window.kept.stop])
         elif self._lists.fits(shape):
             if name == "data" and group.name.endswith("/control") and node.dtype.kind == "f":
                 values = self._lists.against_one_flat(values)
@@ -117,6 +120,15 @@ class Inheritance:
         retyped = isinstance(values, np.ndarray) and values.dtype.kind in "iuf"
         group.create_dataset(name, data=values, dtype=values.dtype if retyped else node.dtype)
 
+    def _binned(self, values: np.ndarray) -> np.ndarray:
+        """A map of the detector in the scan's bins: the mean, or for a mask of bits all that are set in the bin."""
+        window = self._scan.window
+        if window.is_whole or values.dtype.kind == "f":
+            return window(values)
+        (rows, columns), kept = window.shape, values[..., window.kept.start : window.kept.stop]
+        bins = kept[..., : rows * window.row_bin, :].reshape(*values.shape[:-2], rows, window.row_bin, columns, -1)
+        return np.bitwise_or.reduce(bins, axis=(-3, -1))
+
     def _update(self, node: h5py.Dataset, group: h5py.Group, name: str) -> bool:
         """Write a single number anew if it describes the frames and has changed, and return whether it has."""
         word = name.removeprefix("rotation_")
@@ -124,7 +136,7 @@ class Inheritance:
         if not (of_rotation or name in self._settings) or (old := storage.setting(node.parent, node.name)) is None:
             return False
         new = self._rotation(word, old) if of_rotation else self._settings[name]
-        if new == old or (name in _HEIGHTS and old != self._scan.rows):
+        if new == old or any(name in names and old != size for names, size in zip(_SIDES, self._detector, strict=True)):
             return False
         is_whole = node.dtype.kind in "iu" and float(new).is_integer()
         group[name] = np.full(node.shape, new, np.promote_types(node.dtype, "i4") if is_whole else float)
@@ -135,7 +147,7 @@ class Inheritance:
     def _settings(self) -> dict[str, float]:
         volume, count = self._volume, self._references.count
         settings: dict[str, float] = dict.fromkeys(["tomo_n", "num_angles", "num_projections"], volume.shape[0])
-        settings |= dict.fromkeys(_HEIGHTS, volume.shape[1])
+        settings |= {name: size for names, size in zip(_SIDES, volume.shape[1:], strict=True) for name in names}
         if volume.values != LINE_INTEGRALS:
             settings |= {"num_flat_fields": count(FLAT), "num_dark_fields": count(DARK)}
             settings |= {} if volume.counts else {"flat_field_value": 1, "dark_field_value": 0}

@@ -14,7 +14,7 @@ import numpy as np
 from ..counts import References
 from ..frames import BinaryArray
 from ..record import FORMAT_VERSION
-from ..writing import FLOAT, Volume, Writer, open_arrays
+from ..writing import FLOAT, OutputArray, Volume, Writer, open_arrays
 
 
 class PatientFile(io.FileIO):
@@ -49,7 +49,7 @@ class Pixels:
 
 
 @dataclass(kw_only=True)
-class _Views(BinaryArray):
+class _Views(OutputArray):
     """Takes the views as transmission or line integrals, and stores them as the layout has them."""
 
     pixels: Pixels
@@ -69,7 +69,7 @@ def hdf5_writer(suffixes: tuple[str, ...], lay_out: Callable[[h5py.File, Volume]
         if raw.failure:
             raise raw.failure
         with open_arrays(
-            {role: (paths["data"], pixels.offsets[role]) for role in volume.roles}, volume.shape
+            {role: (paths["data"], pixels.offsets[role]) for role in volume.roles}, volume.shape, flips=volume.flips
         ) as arrays:
             yield arrays | {"data": _Views(**vars(arrays["data"]), pixels=pixels)}
 

@@ -1,18 +1,21 @@
-"""What the formats share whose files hold plain frames, often one each: TIFF, FITS, EDF and MRC."""
+"""What the formats share whose files hold plain frames, often one each."""
 
+import io
 import logging
+import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from importlib import import_module
+from math import prod
 from pathlib import Path
 from types import ModuleType
 
 import numpy as np
 
 from ..frames import Array, BinaryArray, DamagedError, Frames, Recording
-from ..limits import check_shape
+from ..limits import check_claim, check_shape
 
 Header = Mapping[str, tuple[float, str]]  # numbers by key, each with any text that may name its unit
 
@@ -26,6 +29,7 @@ class Layout:
     dtype: np.dtype
     offset: int | None = None  # of all frames, if they lie uncompressed one after the other
     leading: tuple[tuple[str, int], ...] = ()  # the names and lengths of the axes that `count` is made of
+    compressed: bool = False
 
 
 @dataclass(frozen=True)
@@ -34,10 +38,18 @@ class FrameFiles:
 
     name: str
     suffixes: tuple[str, ...]
-    layout: Callable[[Path], Layout]
+    read_layout: Callable[[Path], Layout]
     open: Callable[[Path], AbstractContextManager[Callable[[int], np.ndarray]]]  # gives a reader of one frame
     header: Callable[[Path], Header] = lambda path: {}
     describe: Callable[[Recording], None] = lambda recording: None  # adds what headers and files beside it say
+    sniff: Callable[[Path], bool] = lambda path: False  # knows a file of another suffix by its content
+
+    def layout(self, path: Path) -> Layout:
+        """Checked against the file's size. Nothing else is read of a file before this."""
+        layout = self.read_layout(path)
+        size = (layout.offset or 0) + layout.count * prod(layout.frame) * layout.dtype.itemsize
+        check_claim(path, size, "frames", layout.compressed)
+        return layout
 
     def frames(self, path: Path, stack: ExitStack) -> Frames:
         """All frames of one file."""
@@ -48,7 +60,6 @@ class FrameFiles:
             return Frames(str(path), pages, chunks=(1, *layout.frame))
         shape = (layout.count, *layout.frame)
         array = BinaryArray(stack.enter_context(path.open("rb")), layout.offset, shape, layout.dtype)
-        array.check_whole(path)
         return Frames(str(path), array)
 
 
@@ -94,6 +105,8 @@ class Pages(FrameWise):
         path, index = page
         if self._last is None or self._last[0] != path:
             self._close()
+            if (size := self._kind.layout(path).frame) != self.shape[1:]:
+                raise DamagedError(f"{path} is damaged: its shape is {size}, not {self.shape[1:]}")
             self._last = path, self._holder.enter_context(self._kind.open(path))
         frame = self._last[1](index)
         if self.shape[0] == 1:  # there may be hundreds of flats, each a stack of its own
@@ -107,6 +120,17 @@ class Pages(FrameWise):
     def _close(self) -> None:
         self._last = None
         self._holder.close()
+
+
+class Bounded(io.BufferedReader):
+    """A file for a library that asks for as many bytes as a header announces. Python would set them all aside."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(io.FileIO(os.fspath(path)))
+        self._size = path.stat().st_size
+
+    def read(self, size: int | None = -1) -> bytes:
+        return super().read(size and min(size, self._size))
 
 
 def library(module: str, format_name: str) -> ModuleType:
@@ -135,6 +159,8 @@ def naming_damage(path: Path, logger: str = "") -> Iterator[None]:
     except (PermissionError, MemoryError, MissingLibraryError):
         raise
     except Exception as error:
+        if isinstance(error, DamagedError) and str(path) in str(error):
+            raise
         raise DamagedError(f"{path} is damaged or incomplete: {error}") from error
     finally:
         log.disabled = was_disabled

@@ -25,6 +25,8 @@ _WORDS = {
     # These mean flats at one instrument, and darks or a sample at the next.
     "hints": re.compile(rf"(bg|bkg|bkgd|background|blank|air|empty|gain|light|direct|offset|black|bias)({_ENDINGS})*"),
     "filler": re.compile(r"(field|beam|current|frame|image|img|stack|before|after|pre|post|start|end|mean|avg|run)s?"),
+    "before": re.compile(r"\w*(before|pre|start)"),
+    "after": re.compile(r"\w*(after|post|end)"),
     "projections": re.compile(r"(proj|projection|prj|tomo|radio|radiograph|data|raw|sample|ct)s?"),
     "results": re.compile(r"(rec|recon|reco|reconstruction|slice|preview|thumb|thumbnail|arc|spr|pp)s?"),
     "extras": re.compile(r"(align|alignment|copy|test|check|control|scout|overview|extra|deg)s?"),
@@ -58,7 +60,7 @@ def sort_out(place: Path, files: Files, exclude: Collection[Path], listing_of: s
     """The files of a folder and of the folders in it, or those that a pattern matches, by their roles."""
     root = place if place.is_dir() else place.parent
     excluded = {path.resolve() for path in exclude}
-    chosen = [path for path in _found(place, files, below=True) if not excluded or path.resolve() not in excluded]
+    chosen = [path for path in found_in(place, files, below=True) if not excluded or path.resolve() not in excluded]
     if not chosen:
         raise ValueError(f"{place} holds no {listing_of} files of projections.")
     ours = [path for path in chosen if _is_our_output(path)]
@@ -90,18 +92,25 @@ def sort_out(place: Path, files: Files, exclude: Collection[Path], listing_of: s
     return listing
 
 
+def candidates(place: Path, files: Files) -> list[Path]:
+    """Those that are not named as flats, darks or results."""
+    root = place if place.is_dir() else place.parent
+    named = {path: os.path.relpath(path, root) for path in found_in(place, files, below=True)}
+    return [path for path, name in named.items() if not _role(name) and not _count(name, "results")]
+
+
 def references_beside(root: Path, pattern: str, projections: list[Path], files: Files, below: bool = False) -> Listing:
     """The flats and darks in `root`. A word that the projections' names hold too, as in white_oak, does not count."""
     listing, taken = Listing(), set(projections)
     candidates: dict[str, list[Path]] = {}
     with suppress(PermissionError):
-        found = [path for path in _found(root, files, below) if path not in taken and not _is_our_output(path)]
+        found = [path for path in found_in(root, files, below) if path not in taken and not _is_our_output(path)]
         candidates = _series(found, root, files)
         home = root.resolve()
         if _count(home.name, "projections"):
             for folder in sorted(home.parent.iterdir()):
                 if folder != home and _names_only_a_role(folder.name, f"{pattern} {home.name}") and folder.is_dir():
-                    candidates |= _series(_found(folder, files), home.parent, files)
+                    candidates |= _series(found_in(folder, files), home.parent, files)
             pattern = f"{home.name} {pattern}" if len(words_of(home.name)) > 1 and not _role(home.name) else pattern
     hinted: dict[str | None, list[Path]] = defaultdict(list)
     for name, paths in candidates.items():
@@ -112,24 +121,47 @@ def references_beside(root: Path, pattern: str, projections: list[Path], files: 
             elif _count(name, "hints", pattern):
                 hinted[files.role_of(paths, projections)] += paths
 
-    def kinship(path: Path) -> tuple[bool, int]:
-        shared = os.path.commonprefix([path.stem, f"{stem_of(projections[0])}_"])
-        return files.format_of(path) == files.format_of(projections[0]), len(re.findall("[_ .-]", shared))
-
-    for role in ROLES:  # scan1_flat, and not scan2_flat, goes with scan1
-        paths = getattr(listing, role) or hinted[role]
-        closest = max(map(kinship, paths), default=None)
-        setattr(listing, role, sorted(path for path in paths if kinship(path) == closest))
+    others = [paths[0] for name, paths in candidates.items() if not _role(name, pattern) and len(paths) >= MIN_VIEWS]
+    others = [path for path in others if not any(path in paths for paths in hinted.values())]
+    for role in ROLES:
+        setattr(listing, role, _belonging(getattr(listing, role) or hinted[role], projections, others, files))
     if means := [path for path in listing.darks if not path.name.lower().startswith("darkend")]:
         listing.darks = means  # the ESRF's darkend is a sum, of which dark.edf is the mean
     return listing
 
 
+def _belonging(paths: list[Path], projections: list[Path], others: list[Path], files: Files) -> list[Path]:
+    """Those references that go with these projections, and not with `others`: scan1_flat, and not scan2_flat.
+
+    Flats from after a scan often carry its run number, and those from before it the one before. Both belong.
+    """
+
+    def kinship(path: Path, to: Path = projections[0]) -> tuple[bool, int]:
+        shared = os.path.commonprefix([path.stem, f"{stem_of(to)}_"])
+        return files.format_of(path) == files.format_of(to), len(re.findall("[_ .-]", shared))
+
+    def time_of(path: Path) -> str | None:
+        name, own = (f"{each.parent.name} {each.stem}" for each in (path, projections[0]))
+        return next((time for time in ("before", "after") if _count(name, time, own)), None)
+
+    closest = max(map(kinship, paths), default=(True, 0))
+    times = {time_of(path) for path in paths if kinship(path) == closest}
+
+    def is_the_other_half(path: Path) -> bool:
+        if kinship(path)[0] != closest[0] or any(kinship(path, other) > kinship(path) for other in others):
+            return False
+        runs = zip(*(re.findall(r"\d+", stem_of(each))[:-1] for each in (path, projections[0])), strict=False)
+        steps = [int(own) - int(its) for its, own in runs if int(own) != int(its)]
+        return (steps in ([], [1], [2], [-1]) and time_of(path) not in times) or (steps == [1] and len(projections) > 1)
+
+    return sorted(path for path in paths if kinship(path) == closest or is_the_other_half(path))
+
+
 def references_in(place: Path, role: str, files: Files, listing_of: str) -> list[Path]:
     """The files of a folder or pattern given as --flats or --darks: all, unless only some are named for the role."""
-    paths = _found(place, files)
+    paths = found_in(place, files)
     if place.is_dir():
-        roles = {path: _role(str(path.relative_to(place))) for path in _found(place, files, below=True)}
+        roles = {path: _role(str(path.relative_to(place))) for path in found_in(place, files, below=True)}
         paths = [path for path in roles if roles[path] == role] or [path for path in paths if not roles[path]] or paths
     if not paths:
         raise ValueError(f"{place}, given as --{role}, holds no {listing_of} files.")
@@ -187,7 +219,7 @@ def _several_series(place: Path, series: dict[str, list[Path]]) -> str:
     )
 
 
-def _found(place: Path, files: Files, below: bool = False) -> list[Path]:
+def found_in(place: Path, files: Files, below: bool = False) -> list[Path]:
     def frames(paths: Iterable[Path]) -> list[Path]:
         return sorted(path for path in paths if files.format_of(path) is not None and not path.name.startswith("."))
 

@@ -50,11 +50,15 @@ def in_sequence(paths: list[Path], references: Iterable[Path]) -> tuple[list[Pat
     others = [float(found[-1]) for path in {*references} if (found := NUMBER.findall(stem_of(path)))]
     if len({*others, *numbers}) == len(others) + len(numbers) and np.median(np.diff(numbers)) == 1:
         numbers = numbers - np.searchsorted(sorted(others), numbers)
+    return with_gaps(paths, numbers), strays
 
+
+def with_gaps(paths: list[Path], numbers: np.ndarray) -> list[Path | None]:
+    """Files in the ascending order of their numbers, with None for each number that was skipped."""
     sequence: list[Path | None] = [paths[0]]
     for path, step in zip(paths[1:], _steps(np.diff(numbers)), strict=True):
         sequence += [None] * (step - 1) + [path]
-    return sequence, strays
+    return sequence
 
 
 def _steps(differences: np.ndarray) -> list[int]:

@@ -70,13 +70,33 @@ class Series:
         kind.describe(recording)
         return recording
 
+    def read_sequence(
+        self, place: Path, sequence: list[Path | None], stack: ExitStack, given: Collection[str]
+    ) -> Recording:
+        """Files whose order is known, with None for each that is lost."""
+        files = [path for path in sequence if path]
+        kind = self._kind_of(files[0])
+        recording = _several(kind, place, sequence, _usual_layout(kind, files), stack)
+        root = place if place.is_dir() else place.parent
+        self._add_references(recording, names.references_beside(root, "", files, self, place.is_dir()), stack, given)
+        kind.describe(recording)
+        return recording
+
     def read_references(self, place: Path, role: str, stack: ExitStack) -> tuple[list[Frames], list[Path]]:
         paths = names.references_in(place, role, self, self._names)
         return [self._kind_of(path).frames(path, stack) for path in paths], paths
 
     def format_of(self, path: Path) -> int | None:
         name = path.name.lower()
-        return next((rank for rank, kind in enumerate(self.kinds) if name.endswith(kind.suffixes)), None)
+        ranks = (rank for rank, kind in enumerate(self.kinds) if name.endswith(kind.suffixes) or kind.sniff(path))
+        return next(ranks, None)
+
+    def files_in(self, place: Path) -> list[Path]:
+        return names.found_in(place, self, below=True)
+
+    def candidates(self, place: Path) -> list[Path]:
+        """The files of a folder or pattern whose names allow that they are projections."""
+        return names.candidates(place, self)
 
     def is_stack(self, path: Path) -> bool:
         try:
@@ -88,7 +108,8 @@ class Series:
         frames, views = self._glimpse(paths, 3), self._glimpse(projections, 9)
         if frames is None or views is None or frames.shape[1:] != views.shape[1:]:
             return None
-        return unmarked.role_of(frames, views) or "views"
+        flats, darks = unmarked.among_views(views)  # the projections' own series may begin or end with some
+        return unmarked.role_of(frames, views[~flats & ~darks]) or "views"
 
     @property
     def _names(self) -> str:

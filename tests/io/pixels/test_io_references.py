@@ -85,7 +85,7 @@ def test_every_flag_takes_a_dataset(tmp_path, name):
 
 def test_a_dataset_of_a_file_that_has_none_is_refused(tmp_path):
     np.save(tmp_path / "s.npy", integrals())
-    with pytest.raises(ValueError, match="is neither"):
+    with pytest.raises(ValueError, match="is none of them"):
         open_scan(f"{tmp_path}/s.npy::data", **HALF)
 
 

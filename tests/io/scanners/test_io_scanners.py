@@ -5,55 +5,9 @@ import pytest
 import tifffile
 from io_outputs import write_hdf5, write_output
 from io_scans import DEGREES, WIDTH, assert_reads, integrals, open_quietly, write_dxchange
-from ole_files import write_ole
+from scanner_files import FAN, SKYSCAN, TURN, WHITE, frames, nikon, skyscan, write_scanner, xradia
 
 from fcdm_diffusers.io import open_scan
-
-FAN = {"source_distance": 100.0, "detector_distance": 400.0, "pixel_size": 0.2}
-TURN = np.arange(30) * 12.0
-WHITE = 60_000
-XTEK = {"Name": "part", "SrcToObject": 100, "SrcToDetector": 400, "DetectorPixelSizeX": 0.2, "DetectorPixelsX": WIDTH}
-XTEK |= {"DetectorPixelsY": 3, "WhiteLevel": WHITE, "Projections": 30, "InitialAngle": 0, "AngularStep": 12}
-SKYSCAN = {"Filename Prefix": "bone_1", "Number Of Files": 30, "Number of Columns": WIDTH, "Rotation Step (deg)": 12}
-SKYSCAN |= {"Object to Source (mm)": 100, "Camera to Source (mm)": 400, "Image Pixel Size (um)": "   50.00"}
-
-
-def frames(degrees=TURN, **geometry):
-    return np.rint(WHITE * np.exp(-integrals(degrees, **geometry))).astype("u2")
-
-
-def write_scanner(folder, file, settings, names, degrees=TURN, encoding="cp1252"):
-    lines = [f"{key}={value}" for key, value in settings.items() if value is not None]
-    (folder / file).write_bytes("\r\n".join(["[Acquisition]", "Operator=Zoë 100%", *lines]).encode(encoding))
-    for name, frame in zip(names, frames(degrees), strict=True):
-        tifffile.imwrite(folder / name, frame)
-    return folder / file
-
-
-def nikon(folder, numbers=range(1, 31), degrees=TURN, suffix=".xtekct", **changes):
-    return write_scanner(folder, f"part{suffix}", XTEK | changes, [f"part_{n:04}.tif" for n in numbers], degrees)
-
-
-def skyscan(folder, changes=None, encoding="cp1252"):
-    names = [f"bone_1{number:04}.tif" for number in range(30)]
-    return write_scanner(folder, "bone_1.log", SKYSCAN | (changes or {}), names, encoding=encoding)
-
-
-def xradia(path, data=None, degrees=TURN, **changes):
-    data = frames(degrees) if data is None else data
-    count, rows, columns = data.shape
-    sizes = {
-        "NoOfImages": count,
-        "ImageHeight": rows,
-        "ImageWidth": columns,
-        "DataType": 5 if data.itemsize == 2 else 10,
-    }
-    values = {"Angles": degrees, "PixelSize": 50, "StoRADistance": [-100] * count, "DtoRADistance": [300] * count}
-    streams = {f"ImageInfo/{name}": np.uint32(size) for name, size in sizes.items()}
-    streams |= {f"ImageInfo/{name}": np.float32(value) for name, value in values.items()}
-    streams |= {f"ImageData{index // 100 + 1}/Image{index + 1}": frame for index, frame in enumerate(data)}
-    streams |= {"ReferenceData/Image": np.full((rows, columns), WHITE, "f4")} | changes
-    return write_ole(path, {name: value for name, value in streams.items() if value is not None})
 
 
 def fan_of(path, **options):
@@ -180,8 +134,10 @@ def test_xradias_shifts_move_the_object_and_not_the_flat(tmp_path):
     rng = np.random.default_rng(0)
     across, down, gains = rng.integers(-3, 4, 30), rng.integers(-1, 2, 30), rng.uniform(0.8, 1, (9, WIDTH))
     data = [np.roll(frame, (-y, -x), (0, 1)) * gains for frame, x, y in zip(frames(rows=9), across, down, strict=True)]
-    shifts = {"Alignment/X-Shifts": np.float32(across), "Alignment/Y-Shifts": np.float32(down)}
-    path = xradia(tmp_path / "s.txrm", np.float32(data), **shifts, **{"ReferenceData/Image": np.float32(WHITE * gains)})
+    shifts = {"Alignment/X-Shifts": np.float32(across), "Alignment/Y-Shifts": np.float32(-down)}
+    path = xradia(
+        tmp_path / "s.txrm", np.float32(data), **shifts, **{"ReferenceData/Image": np.float32(WHITE * gains[::-1])}
+    )
     with open_scan(path) as scan:
         np.testing.assert_allclose(
             scan.line_integrals(slice(1, 8)).swapaxes(0, 1), integrals(TURN, 9)[:, 1:8], atol=1e-3

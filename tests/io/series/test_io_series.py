@@ -131,3 +131,28 @@ def test_imagej_frames_alone_are_views_and_equal_stacks_in_a_folder_are_warned_o
     assert_reads(tmp_path / "t0.tif", **HALF)
     with pytest.warns(ScanWarning, match="time point"):
         open_scan(tmp_path, **HALF).close()
+
+
+@pytest.mark.parametrize(
+    ("views", "before", "after"),
+    [
+        ("Tomo/IMAT0675_Tomo_{}", "Flat_Before/IMAT0674_Flat_Before_{}", "Flat_After/IMAT0675_Flat_After_{}"),
+        ("s_0012_{}", "s_0011_flat_{}", "s_0012_flat_{}"),
+        ("s_0012_{}", "flat_{}", "s_0012_flat_after_{}"),
+    ],
+)
+def test_flats_from_before_and_after_count_whichever_shares_the_run_number(tmp_path, views, before, after):
+    files = {views.format(at): frame for at, frame in enumerate(counts())}
+    for pattern, change in [(before, 2000), (after, -2000)]:
+        files |= {pattern.format(at): np.full((3, WIDTH), BEAM + OFFSET + change, "u2") for at in range(4)}
+    for name, frame in files.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        tifffile.imwrite(tmp_path / f"{name}.tif", frame)
+    assert "Warning" not in assert_reads(tmp_path, angle_range=(0, 180), darks=OFFSET)
+
+
+def test_unnamed_flats_in_the_run_before_and_at_the_end_of_the_scans_own(tmp_path):
+    white = np.full((4, 3, WIDTH), BEAM + OFFSET, "u2")
+    names = [f"s_11_{at}.tif" for at in range(4)] + [f"s_12_{at}.tif" for at in range(34)]
+    write_tiffs(tmp_path, names, None, None, np.concatenate([white, counts(), white]))
+    assert_reads(tmp_path, angle_range=(0, 180), darks=OFFSET)

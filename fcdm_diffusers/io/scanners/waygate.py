@@ -1,0 +1,91 @@
+"""The .pca file of Waygate's (GE's) phoenix scanners, with the tables .pcp and .pcj of its frames."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ..frames import Angles
+from ..limits import MAX_VIEWS
+from ..text import Settings, read_text
+from .set_up import SetUp
+
+SUFFIXES = (".pca",)
+_NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d*)?")
+
+
+def parse(settings: Settings) -> SetUp | None:
+    if not settings.text("FOD") and not settings.text("FDD"):
+        return None
+    path, source, detector = settings.path, settings.number("FOD"), settings.number("FDD")
+    voxel, rows, columns = settings.number("VoxelSizeX"), settings.number("DimY"), settings.number("DimX")
+    aspect = (settings.number("VoxelSizeY") or voxel) / voxel if voxel else 1.0
+    views, sector = settings.number("[CT]NumberImages"), settings.number("RotationSector")
+    row, column, axis = settings.number("cy"), settings.number("cx"), settings.number("CalibValue")
+    column_offset = column - (columns - 1) / 2 if columns and column is not None else None
+    frames, stage = _table(path.with_suffix(".pcp")), _table(path.with_suffix(".pcj"))
+
+    def angles(places: np.ndarray) -> Angles | None:
+        if "RotPos" in frames:
+            listed = np.append(frames["RotPos"], np.nan)
+            return Angles(listed[np.minimum(places, len(listed) - 1)], f"{path.stem}.pcp", "degrees")
+        return Angles(places * sector / views, f"{path.name}'s RotationSector", "degrees") if views and sector else None
+
+    corrections = np.nan_to_num(frames.get("CValue", np.zeros(1)))
+    return SetUp(
+        maker="Waygate",
+        path=path,
+        prefix=path.stem,
+        first_number=1,
+        views=views,
+        shape=(rows, columns),
+        source_distance=source,
+        detector_distance=detector,
+        pixel_size=voxel * detector / source if voxel and source and detector else None,
+        voxel_size=voxel,
+        aspect=aspect,
+        angles=angles,
+        row_offset=row - (rows - 1) / 2 if rows and row is not None else None,
+        column_offset=column_offset,
+        axis_offset=column_offset + axis if axis and column_offset is not None else None,
+        heights=stage.get("YS"),
+        white_level=settings.number("FreeRay"),
+        is_corrected=True,
+        unusable=np.flatnonzero(frames.get("Use", np.ones(1)) == 0).tolist(),
+        unapplied={
+            "The axis is taken as square to the beam, and its tilt is found from the views.": [
+                each for key in ("DetectorRot", "Tilt") for each in settings.changed({f"[Geometry]{key}": 0})
+            ],
+            "The frames are taken as upright. If the slices are mirrored, give --reverse-angles.": settings.changed(
+                {"[Image]Rotation": 0, "MirrorX": 0, "MirrorY": 0}
+            ),
+            "The scan is taken as one circle.": settings.changed(
+                {"[CT]Type": 0, "[Trajectory]Active": 0, "[Multiscan]Active": 0, "NoRotation": 0}
+            ),
+            "--align finds the views' shifts.": ["CValue in its .pcp"] if np.ptp(corrections) > 0.25 else [],
+            "Values will differ from those of Waygate's program. --hardening takes a polynomial.": settings.changed(
+                {"BHC_Param": 0}
+            ),
+            "The pixels are taken as square.": settings.changed({"VoxelSizeY": 0}) if abs(aspect - 1) > 1e-3 else [],
+        },
+    )
+
+
+def _table(path: Path) -> dict[str, np.ndarray]:
+    """The columns by their headings, each by the frame's place in the scan, with NaN for frames that it skips."""
+    text = read_text(path) if path.is_file() else ""
+    lines = [line.lstrip(";").split() for line in text.splitlines()]
+    headings = next((cells for cells in lines if "RotPos" in cells or cells[:1] == ["ImgNr"]), [])
+    body = [cells for cells in lines if len(cells) > 1 and _NUMBER.fullmatch(cells[0])]
+    if not headings or not body:
+        return {}
+    values = np.full((len(body), len(headings)), np.nan)
+    for at, cells in enumerate(body):
+        for column, cell in enumerate(cells[: len(headings)]):
+            values[at, column] = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else np.nan
+    numbers = values[:, 0] - min(values[:, 0].min(), 1) if headings[0] == "ImgNr" else np.arange(len(body))
+    if numbers.max() > MAX_VIEWS:
+        raise ValueError(f"{path} is damaged: it numbers a frame {numbers.max():.0f}.")
+    table = np.full((int(numbers.max()) + 1, len(headings)), np.nan)
+    table[numbers.astype(int)] = values  # a frame that was taken again counts last
+    return dict(zip(headings, table.T, strict=True))
