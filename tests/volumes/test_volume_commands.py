@@ -150,8 +150,9 @@ def test_rows_far_from_the_sources_plane_are_warned_of(tmp_path, monkeypatch):
     monkeypatch.setattr("fcdm_diffusers.volumes.examination.CONE_LIMIT_DEGREES", 1.0)  # 1.7 rows
     scan = write_without_flats(tmp_path / "scan.h5", fan_integrals(2 * SPARSE, 7, 1), 2 * SPARSE)
     with pytest.warns(UserWarning, match="1 of these 2 rows lie at a cone angle over 1°.*--rows 2:5"):
-        inpaint_scan(scan, tmp_path / "far.h5", rows=range(1, 3), **FAN, **QUICK)
-    assert "cone" not in str(inpaint_scan(scan, tmp_path / "near.h5", rows=range(3, 4), **FAN, **QUICK)["warnings"])
+        inpaint_scan(scan, tmp_path / "far.h5", rows=range(1, 3), beam="fan", **FAN, **QUICK)
+    near = inpaint_scan(scan, tmp_path / "near.h5", rows=range(3, 4), beam="fan", **FAN, **QUICK)
+    assert "cone" not in str(near["warnings"])
 
 
 def test_views_that_drop_measured_ones_are_warned_of(tmp_path, scan, capsys):
