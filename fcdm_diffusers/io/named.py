@@ -10,16 +10,18 @@ import numpy as np
 from .fan import LENGTHS
 from .format import Format, Source
 from .frames import SINOGRAM_ORDER, Angles, Array, Frames, Recording, listed, stack_of
+from .instrument import Instrument
 from .limits import MAX_VIEWS, check_shape
 from .pixels.values import LINE_INTEGRALS
 
+_SOURCE = ("source_row", "source_column")
 _NAMES = {
     "data": ("sinogram", "sinograms", "sino", "projections", "projs", "proj", "data"),
     "angles": ("angles", "theta", "thetas", "angle", "rotation_angle", "angles_deg", "angles_rad", "theta_deg"),
     "flats": ("flats", "flat", "data_white", "white", "whites", "ob"),
     "darks": ("darks", "dark", "data_dark", "dc"),
     "center": ("center", "centre"),
-    **{length: (length,) for length in LENGTHS},
+    **{length: (length,) for length in (*LENGTHS, *_SOURCE)},
 }
 
 
@@ -69,6 +71,8 @@ class NamedArrays(ABC):
             recording.center = float(center[0]) if np.ptp(center) == 0 else None
         if "source_distance" in roles:  # without it, the other two are a parallel beam's
             recording.fan = {key: self._length(roles[key]) for key in LENGTHS if key in roles}
+            row, column = (self._length(roles[key]) if key in roles else None for key in _SOURCE)
+            recording.instrument = Instrument(source_row=row, source_column=column)
         if unused := [key for key in self.shapes if key not in (chosen, *roles.values())]:
             recording.notes.append(f"Did not use the arrays {listed(unused)}.")
         self.amend(recording)

@@ -73,7 +73,13 @@ class Settings:
 
     def changed(self, neutral: dict[str, float]) -> list[str]:
         """Those of these keys that are set to something else than their neutral value, as `key=value`."""
-        return [f"{key}={self.text(key)}" for key, value in neutral.items() if self.number(key) not in (None, value)]
+        found = []
+        for key, value in neutral.items():
+            with suppress(ValueError):
+                if self.number(key) in (None, value):
+                    continue
+            found.append(f"{key}={self.text(key)}")
+        return found
 
 
 def _plain(key: str) -> str:

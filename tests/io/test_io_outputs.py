@@ -25,6 +25,7 @@ from io_scans import (
     write_without_flats,
 )
 
+from fcdm_diffusers import inpaint_scan
 from fcdm_diffusers.io import open_scan
 from fcdm_diffusers.io.counts import check_counts
 from fcdm_diffusers.io.formats import tiff
@@ -396,3 +397,16 @@ def test_a_sidecar_holds_the_angles_and_the_record(tmp_path):
     output = write_output(write_aps(tmp_path / "scan.h5"), tmp_path / "out.npy")
     found = json.loads(Path(f"{output}.json").read_text())
     assert (found["theta"], found["measured"], found["instrument"]["energy"]) == (FINE.tolist(), [True, False] * 30, 25)
+
+
+def test_binning_reaches_the_maps_and_sizes_that_an_output_inherits(tmp_path):
+    mask = np.zeros((3, WIDTH), "u4")
+    mask[0, 10], mask[1, 11] = 1, 4
+    fields = {"pixel_mask": mask, "x_pixel_size": (2.0, "um")}
+    scan = write_nxtomo(tmp_path / "s.nx", *nxtomo_frames())
+    write_hdf5(scan, {f"entry/instrument/detector/{name}": each for name, each in fields.items()})
+    inpaint_scan(scan, output := tmp_path / "out.nx", bin=2, views=30, center=31.5, tilt=0, workers=1, progress=False)
+    assert value(output, "entry/instrument/detector/pixel_mask").tolist() == [[5 * (at == 5) for at in range(32)]]
+    assert value(output, "entry/instrument/detector/x_pixel_size") == 4
+    with pytest.raises(ValueError, match="--counts .* --bin"):
+        inpaint_scan(scan, tmp_path / "counts.nx", bin=2, counts=True)

@@ -27,6 +27,9 @@ def test_flags_give_a_fan_and_override_or_complete_the_files(tmp_path):
             assert scan.instrument.voxel_size == pytest.approx(voxel) and (scan.fan is None) == (options != FAN)
     np.savez(path := tmp_path / "s.npz", sinogram=integrals()[:, 0], angles=DEGREES, **FAN)
     assert fan_of(path) == FAN and fan_of(path, parallel=True) is None
+    np.savez(level := tmp_path / "level.npz", projections=integrals(), angles=DEGREES, source_row=0.5, **FAN)
+    with open_quietly(level) as scan:
+        assert scan.instrument.source_row == 0.5
     assert fan_of(path, pixel_size=0.4) == FAN | {"pixel_size": 0.4}
     np.savez(path, sinogram=integrals()[:, 0], angles=DEGREES, source_distance=100, pixel_size=0.2)
     with pytest.raises(ValueError, match="incomplete.*Give --detector-distance,.*--parallel"):
