@@ -14,8 +14,8 @@ from ..physics import ConeBeam, FanBeam
 from ..physics.axis import AxisFit, fit_axis
 from ..physics.axis.facing import facing_the_axis, level_rows, plain_fan
 from ..physics.axis.finding import NO_MATCH
-from ..physics.axis.shifts import FEWEST_ROWS, GRIDS, shifts_across, shifts_along
-from ..physics.axis.slices import clearest, tolerance
+from ..physics.axis.shifts import FEWEST_ROWS, GRIDS, shifts_across, shifts_along, shifts_of_sums
+from ..physics.axis.slices import Slice, clearest, tolerance
 from ..physics.axis.tilt import BLANK
 from ..physics.geometry import arc_order
 
@@ -24,9 +24,9 @@ _FEWEST_ROWS, _MOST_ROWS, _MOST_PIXELS = 9, 54, 2**24
 _LEAST_CROSSED = 0.25  # rows, from the axis to the detector's far edge
 _LEAST_SHIFT = 0.25  # pixels rms, from which on shifts are warned of
 _UNSEEN = 0.05  # pixels, of a shift or a distortion that is not worth a resampling
-# To notice shifts, and to remove them: the slices and the grids that are matched, and the rows of the profiles.
-_SLICES, _GRIDS, _PROFILE_ROWS = (1, 3), ((64, 160), GRIDS), (32, 256)
-_MOST_NOTICED_VIEWS = 128
+_SLICES, _GRIDS = (1, 3), ((64, 160), GRIDS)  # that are matched, to notice shifts and to remove them
+_SLAB_ROWS, _SUMMED_ROWS = 32, 256
+_FEWEST_VIEWS, _MOST_NOTICED_VIEWS = 12, 128
 
 
 class Placement(NamedTuple):
@@ -42,11 +42,7 @@ def place(scan: Scan, angles: np.ndarray, beam: FanBeam | None, method: Placing)
     axis = _fit(rows, angles, beam, method.tilt)
     if turned := _is_turned(scan, axis):
         axis, rows = _refined(scan, None, axis, angles, beam, method.tilt)
-    shifts, doubts = np.zeros((len(angles), 2)), []
-    shifts[:, 1] = _along(rows, angles, axis, method.align)
-    if method.align and shifts.any():
-        rows = _SampledRows(scan.moved(axis.tilt * turned, axis.center, shifts))
-    shifts[:, 0] = _across(rows, angles, replace(axis, tilt=0) if turned else axis, method.align)
+    shifts, doubts = _shifts(rows, angles, replace(axis, tilt=0) if turned else axis, method.align), []
     sizes = shifts.std(0)
     if removed := method.align and sizes.max() > _UNSEEN:
         shifts *= sizes > _UNSEEN
@@ -130,45 +126,71 @@ def _simplest(axis: AxisFit, columns: int) -> FanBeam | None:
     return beam if distortion > _UNSEEN else replace(beam, source_column=None)
 
 
-def _along(rows: _SampledRows, angles: np.ndarray, axis: AxisFit, align: bool) -> np.ndarray:
+def _shifts(rows: _SampledRows, angles: np.ndarray, axis: AxisFit, align: bool) -> np.ndarray:
+    """Without `align`, they are only good enough to be noticed."""
+    views = slice(None, None, 1 if align else -(-len(angles) // _MOST_NOTICED_VIEWS))
+    scan, shifts = rows.scan, np.zeros((len(angles[views]), 2))
+    if len(shifts) >= _FEWEST_VIEWS:
+        shifts[:, 0] = _across(rows, views, angles[views], axis, align)
+        if scan.has_adjacent_rows and scan.rows >= FEWEST_ROWS:
+            shifts[:, 1] = _along(rows, views, angles[views], axis, shifts[:, 0], align)
+    if align and shifts[:, 1].any():  # Until now, each view showed other slices.
+        motion = scan.processing.motion
+        level = _SampledRows(scan.moved(motion.tilt, motion.pivot[1], shifts * (0, 1)))
+        shifts[:, 0] = _across(level, views, angles, axis, align)
+    return shifts
+
+
+def _slices(stack: np.ndarray, angles: np.ndarray) -> list[Slice]:
+    """Those of the stack that show an object, the clearest first, with their views in the order of their taking."""
+    order = torch.from_numpy(arc_order(angles))
+    found = clearest(torch.from_numpy(stack)[:, order], len(stack))
+    return [replace(one, views=one.views[order.argsort()]) for one in found]
+
+
+def _facing(stack: np.ndarray, axis: AxisFit) -> np.ndarray:
+    return facing_the_axis(torch.from_numpy(stack), axis.beam, axis.center).numpy()
+
+
+def _across(rows: _SampledRows, views: slice, angles: np.ndarray, axis: AxisFit, align: bool) -> np.ndarray:
+    near = level_rows(np.array(rows.rows), rows.scan.rows, axis.beam)
+    near = near[len(near) // 10 :: len(near) // 5 + 1]
+    slices = _slices(_facing(np.array([rows(row)[views] for row in near.tolist()]), axis), angles)[: _SLICES[align]]
+    centers = axis.centers(rows.scan.rows)[near[[one.index for one in slices]]]
+    return shifts_across(slices, angles, centers, plain_fan(axis.beam), _GRIDS[align]) if slices else 0 * angles
+
+
+def _along(
+    rows: _SampledRows, views: slice, angles: np.ndarray, axis: AxisFit, across: np.ndarray, align: bool
+) -> np.ndarray:
     scan, beam = rows.scan, axis.beam
-    if not scan.has_adjacent_rows or scan.rows < FEWEST_ROWS:
-        return np.zeros(len(angles))
-    block = max(_MOST_PIXELS // (len(angles) * scan.columns * scan.window.bin * scan.window.row_bin), FEWEST_ROWS)
-    count = scan.rows if rows.rows.step == 1 else min(_PROFILE_ROWS[align], scan.rows, scan.rows if align else block)
-    middle = beam.level(scan.rows) if isinstance(beam, ConeBeam) else _busiest(rows)
-    first = int(np.clip(middle - count // 2, 0, scan.rows - count))
-    sums, edges, height = [], 0.0, 0.0
-    for top in range(first, first + count, block):
-        stack = rows.read(range(top, min(top + block, first + count)))
-        sums.append(stack.sum(2, dtype=float))
-        mean = stack.mean(1)
-        edges, height = max(edges, np.abs(mean[:, [0, -1]]).mean(0).max()), max(height, mean.mean(0).max())
-    upright = not axis.tilt or bool(scan.processing.motion.tilt)
-    return shifts_along(np.concatenate(sums).T, angles, beam is None and upright and edges < 0.03 * height)
+    level = (scan.rows - 1) / 2 if scan.instrument.source_row is None else scan.instrument.source_row
+    level = _busiest(rows) if beam is None else beam.level(scan.rows) if isinstance(beam, ConeBeam) else level
+
+    def around(count: int) -> range:
+        first = int(np.clip(level - count // 2, 0, max(scan.rows - count, 0)))
+        return range(scan.rows)[first : first + count]
+
+    near = around(_SLAB_ROWS)
+    slab = _facing(rows.read(near)[:, views], axis)
+    if not (guides := _slices(slab[len(slab) // 2 :][:1], angles)):
+        return 0 * angles
+    if beam or axis.tilt or not guides[0].survey.sees_all:
+        centers = axis.centers(scan.rows)[near]
+        return shifts_along(slab, level - near.start, guides[0], angles, centers, plain_fan(beam), across)
+    tall = range(scan.rows) if rows.rows.step == 1 else around(_SUMMED_ROWS) if align else near
+    parts = (
+        [slab]
+        if tall == near
+        else (rows.read(tall[top : top + _SLAB_ROWS])[:, views] for top in range(0, len(tall), _SLAB_ROWS))
+    )
+    return shifts_of_sums(np.concatenate([part.sum(2, dtype=float) for part in parts]).T)
 
 
 def _busiest(rows: _SampledRows) -> int:
     """A row with much structure, and away from the ends, which often lie behind the slits."""
     ranked, margin = rows.scan.rows_by_contrast, rows.scan.rows // 10
     return next((row for row in ranked if margin <= row < rows.scan.rows - margin), ranked[0])
-
-
-def _across(rows: _SampledRows, angles: np.ndarray, axis: AxisFit, align: bool) -> np.ndarray:
-    scan = rows.scan
-    near = level_rows(np.array(rows.rows), scan.rows, axis.beam)
-    near = near[len(near) // 10 :: len(near) // 5 + 1]
-    views = slice(None, None, 1 if align else -(-len(angles) // _MOST_NOTICED_VIEWS))
-    stack = torch.from_numpy(np.array([rows(row)[views] for row in near.tolist()]))
-    order = torch.from_numpy(arc_order(angles[views]))
-    found = clearest(facing_the_axis(stack, axis.beam, axis.center)[:, order], len(stack))[: _SLICES[align]]
-    shifts = np.zeros(len(angles))
-    if found and len(order) >= FEWEST_ROWS:
-        slices = [replace(one, views=one.views[order.argsort()]) for one in found]
-        centers = axis.centers(scan.rows)[near[[one.index for one in found]]]
-        some = shifts_across(slices, angles[views], centers, plain_fan(axis.beam), _GRIDS[align])
-        shifts = np.repeat(some, views.step)[: len(angles)]
-    return shifts
 
 
 def _beside_the_file(scan: Scan, axis: AxisFit) -> AxisFit:
