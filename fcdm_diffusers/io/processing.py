@@ -101,26 +101,15 @@ class Processing:
     def _binned(self, rows: range, transmission: bool = False) -> Rows:
         """Line integrals are averaged, which keeps the views linear in the object."""
         window, step = self.window, self.window.row_bin
-        if rows.step == 1 or step == 1:
-            found = self.detector.read(rows if step == 1 else window.detector_rows(rows))
-            parts = [found.values, found.integrals, found.marks]
-        else:  # one pass for each row of a bin, as a pass may have to decode every frame
-            passes = [
-                self.detector.read(range(rows[0] * step + at, rows[-1] * step + at + 1, rows.step * step))
-                for at in range(step)
-            ]
-            parts = [
-                np.stack([getattr(one, name) for one in passes], 1).reshape(-1, *passes[0].marks.shape[1:])
-                for name in ("values", "integrals", "marks")
-            ]
-        values, integrals, marks = parts
+        found = self.detector.read([row * step + at for row in rows for at in range(step)])
+        values, integrals, marks = found.values, found.integrals, found.marks
 
         def binned(part: np.ndarray) -> np.ndarray:
             return window(part.swapaxes(0, 1)).swapaxes(0, 1)
 
         if window.bin == 1:
-            return Rows(binned(values), binned(integrals), binned(marks))
-        integrals, merged = binned(integrals), np.float32(0)
+            return Rows(*(np.ascontiguousarray(binned(part)) for part in (values, integrals, marks)))
+        integrals, merged = np.ascontiguousarray(binned(integrals)), np.float32(0)
         if marks.any():
             excess, dead, replaced = (binned(part) for part in (np.maximum(marks, 0), marks == DEAD, marks == REPLACED))
             merged = np.select([excess > 0, dead > 0.5, replaced > 0.5], [excess, DEAD, REPLACED]).astype(np.float32)

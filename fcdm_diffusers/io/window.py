@@ -1,6 +1,7 @@
 """The part of the detector that a scan hands out, and its bins."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -65,8 +66,11 @@ class Window:
         part = frames[..., : frames.shape[-2] // self.row_bin * self.row_bin, self.kept.start : self.kept.stop]
         if self.bin == 1:
             return part
-        rows = sum(part[..., first :: self.row_bin, :] / np.float32(self.row_bin) for first in range(self.row_bin))
-        return sum(rows[..., first :: self.bin] for first in range(self.bin)) / np.float32(self.bin)  # type: ignore[index]
+        rows = reduce(
+            np.add,
+            (part[..., first :: self.row_bin, :].astype(np.float32, copy=False) for first in range(self.row_bin)),
+        )
+        return reduce(np.add, (rows[..., first :: self.bin] for first in range(self.bin))) / (self.bin * self.row_bin)
 
     def instrument(self, instrument: Instrument) -> Instrument:
         """With the sizes and indices of the bins for those of the pixels."""

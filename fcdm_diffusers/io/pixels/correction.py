@@ -43,7 +43,7 @@ class Correction:
     def pick(self, views: np.ndarray) -> "Correction":
         return self if self.times is None else replace(self, times=self.times[views])
 
-    def gain(self, rows: slice) -> np.ndarray:
+    def gain(self, rows: slice | np.ndarray) -> np.ndarray:
         """Flat − dark, (series, rows, columns), with NaN for the pixels that hardly answer to the beam."""
         if self.flats is None:
             return np.full((1, 1, 1), self.open_beam, np.float32)
@@ -62,13 +62,14 @@ class Correction:
         gain = self.flats[0, rows] - (0 if self.dark is None else self.dark[rows])
         return float(np.percentile(np.nan_to_num(gain), 75))
 
-    def __call__(self, raw: np.ndarray, rows: slice) -> np.ndarray:
+    def __call__(self, raw: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
         """(views, rows, columns) in float32, with NaN for the pixels that are plainly bad."""
         values = as_float(raw, self.wrapped)
         if self.kind == LINE_INTEGRALS:
             return -values if self.negated else values
         if self.dark is not None:
-            values[(values <= 0) & (self.dark[rows] > _LEAST_OFFSET)] = np.nan
+            if not values.min() > 0:
+                values[(values <= 0) & (self.dark[rows] > _LEAST_OFFSET)] = np.nan
             values -= self.dark[rows]
         gain = self.gain(rows)
         if self.times is not None:
@@ -77,7 +78,8 @@ class Correction:
             gain = gain[before] + share * np.diff(gain, axis=0)[before]
         with np.errstate(over="ignore"):
             values /= gain
-        values[np.isinf(values)] = np.nan
+        if raw.dtype.kind == "f":
+            values[np.isinf(values)] = np.nan
         return values
 
     def counting(self, transmission: np.ndarray, rows: slice) -> "Correction":
@@ -87,7 +89,7 @@ class Correction:
             flats = flats + np.float32(photon * len(flats) / self.flat_count / 2)  # their logarithm has a bias too
         return replace(self, photon=photon, flats=flats)
 
-    def photons(self, rows: slice, shape: tuple[int, ...]) -> np.ndarray:
+    def photons(self, rows: slice | np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """Of the open beam in each pixel of these rows, which have this `shape`."""
         return np.broadcast_to(self.gain(rows).mean(0) / np.float32(self.photon), shape)
 

@@ -13,10 +13,10 @@ def dead_columns(sinogram: np.ndarray) -> np.ndarray:
     """
     lowest, highest = np.fmin.reduce(sinogram), np.fmax.reduce(sinogram)
     dead, known = np.zeros(len(lowest), bool), np.flatnonzero(~np.isnan(lowest))
-    frozen, level = (lowest == highest)[known], lowest[known]
+    frozen, level = (lowest == highest)[known], lowest[known].astype(np.float32)
     if not frozen.any():
         return dead
-    values = sinogram[:, known]
+    values = sinogram[:, known].astype(np.float32, copy=False)
     profile = np.nanmean(values, 0, dtype=float)
     smooth = median_filter(profile, size=7, mode="mirror")
     lone = frozen & ~median_filter(frozen, size=7, mode="mirror")

@@ -7,7 +7,8 @@ from scipy.ndimage import median_filter
 def saturated_pixels(raw: np.ndarray, transmission: np.ndarray) -> np.ndarray:
     """The lone pixels of one slice that hold their integer type's largest value, as a direct hit leaves them."""
     full = raw == np.iinfo(raw.dtype).max if raw.dtype.kind == "u" else np.zeros(raw.shape, bool)
-    views = full.any(1)
+    if not (views := full.any(1)).any():
+        return full
     nearby = median_filter(np.nan_to_num(transmission[views]), size=(1, 5), mode="mirror")
     full[views] &= transmission[views] > 1.25 * nearby
     return full
@@ -19,9 +20,9 @@ def interpolate_gaps(sinogram: np.ndarray, order: np.ndarray) -> None:
     Neighbouring columns are much closer than neighbouring views of a sparse scan, so the views serve only for a gap
     that is far wider than it is long.
     """
-    views, columns = np.nonzero(np.isnan(sinogram))
-    if not len(views):
+    if not (gaps := np.isnan(sinogram)).any():
         return
+    views, columns = np.nonzero(gaps)
     across, width = _bridge(sinogram, views, columns)
     wide = np.flatnonzero(width > 8)
     if len(wide):

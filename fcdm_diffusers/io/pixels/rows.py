@@ -1,7 +1,7 @@
 """A detector's rows, each corrected and repaired on its own, so that blocks of rows do not matter."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,6 +16,7 @@ from .repair import interpolate_gaps, saturated_pixels
 from .values import LINE_INTEGRALS, as_float
 
 _WIDEST_ROW_GAP = 48  # the gaps between a photon counter's modules are up to 38 rows high
+_MOST_DECODED = 2**26  # pixels at once
 DEAD, REPLACED = -1.0, -2.0
 """The marks of a pixel that measured nothing, and of one in a dead row, which the rows beside it stand in for."""
 
@@ -37,33 +38,44 @@ class DetectorRows:
     _spool: tuple[range, Frames] | None = None
     _live: dict[int, Rows | None] = field(default_factory=dict)
 
-    def read(self, rows: range) -> Rows:
+    def read(self, rows: Sequence[int]) -> Rows:
+        """Ascending rows, in one pass over the frames."""
         found, dead = self._corrected(rows)
         for index in np.flatnonzero(dead):
             found.values[index], found.integrals[index] = self._between_live_rows(rows[index])
             found.marks[index] = REPLACED
         return found
 
-    def _corrected(self, rows: range) -> tuple[Rows, np.ndarray]:
+    def _corrected(self, rows: Sequence[int]) -> tuple[Rows, np.ndarray]:
         """The rows, and which of them are dead and left unset."""
-        frames, first, correction = self.frames, 0, self.correction
-        if self._spool is not None and rows[0] in self._spool[0] and rows[-1] in self._spool[0]:
-            frames, first = self._spool[1], self._spool[0].start
-        raw, place = frames.read(as_slice(rows, -first)), as_slice(rows)
-        values = correction(raw, place).swapaxes(0, 1).copy()
-        found, dead = Rows(values, np.empty_like(values), np.zeros_like(values)), np.zeros(len(rows), bool)
+        correction, place = self.correction, np.array(rows)
+        raw = self._raw(place)
+        values = correction(raw, place).swapaxes(0, 1)
+        found, dead = Rows(values, np.empty_like(values), np.zeros(values.shape, np.float32)), np.zeros(len(rows), bool)
         for index, beam in enumerate(correction.photons(place, values.shape[::2])):
             stored, sinogram = raw[:, index], values[index]
-            if correction.kind != LINE_INTEGRALS:
-                sinogram[saturated_pixels(stored, sinogram)] = np.nan
-            frozen = dead_columns(as_float(stored, correction.wrapped)) | is_flagged_row(stored)
-            integrals, shadow = correction.integrals(sinogram, beam, frozen)
-            bad = np.isnan(integrals)
-            dead[index] = np.count_nonzero(bad.mean(1) <= 0.9) < MIN_VIEWS
-            if not dead[index]:
-                self._repair(sinogram, integrals, bad, shadow, found.marks[index])
-                found.integrals[index] = integrals
+            if correction.kind != LINE_INTEGRALS and (hits := saturated_pixels(stored, sinogram)).any():
+                sinogram[hits] = np.nan
+            plain = stored if stored.dtype.kind == "u" and stored.itemsize < 4 else as_float(stored, correction.wrapped)
+            integrals, shadow = correction.integrals(sinogram, beam, dead_columns(plain) | is_flagged_row(stored))
+            if (bad := np.isnan(integrals)).any() or shadow.any():
+                dead[index] = np.count_nonzero(bad.mean(1) <= 0.9) < MIN_VIEWS
+                if not dead[index]:
+                    self._repair(sinogram, integrals, bad, shadow, found.marks[index])
+            found.integrals[index] = integrals
         return found, dead
+
+    def _raw(self, rows: np.ndarray) -> np.ndarray:
+        frames = self.frames
+        if self._spool is not None and int(rows[0]) in self._spool[0] and int(rows[-1]) in self._spool[0]:
+            frames, rows = self._spool[1], rows - self._spool[0].start
+        first, stop, steps = int(rows[0]), int(rows[-1]) + 1, np.unique(np.diff(rows))
+        if len(steps) < 2:
+            return frames.read(slice(first, stop, int(steps[0]) if len(steps) else 1))
+        if frames.tile[1] > steps[-1] and frames.tile[0] * (stop - first) * frames.shape[2] <= _MOST_DECODED:
+            return np.concatenate([batch.read(slice(first, stop))[:, rows - first] for _, batch in frames.batches()])
+        runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+        return np.concatenate([frames.read(slice(int(run[0]), int(run[-1]) + 1)) for run in runs], 1)
 
     def _repair(
         self, values: np.ndarray, integrals: np.ndarray, bad: np.ndarray, shadow: np.ndarray, marks: np.ndarray

@@ -25,12 +25,15 @@ def line_integrals(transmission: np.ndarray, beam: np.ndarray, frozen: np.ndarra
         beam: the photons of each column without the object.
         frozen: the columns that hold one value through the scan.
     """
+    shadow = np.zeros(transmission.shape, bool)
+    if not (np.fmin.reduce(transmission) * beam < PLENTY).any():
+        return _plain(transmission, frozen), shadow
     photons = transmission * beam
     photons[(photons < -6) & (transmission < -0.05)] = np.nan  # a program's mark, not noise
     photons[:, frozen & ~(np.abs(photons) < _EMPTY).all(0)] = np.nan
-    bad, shadow = np.isnan(photons) | frozen, np.zeros(photons.shape, bool)
+    bad = np.isnan(photons) | frozen
     if not (photons[~bad] < PLENTY).any():
-        return -np.log(np.where(bad, np.float32(np.nan), transmission)), shadow
+        return _plain(np.where(bad, np.float32(np.nan), transmission), frozen), shadow
 
     noise = read_noise(photons[~bad])
     unit = max(noise, 1)
@@ -46,6 +49,12 @@ def line_integrals(transmission: np.ndarray, beam: np.ndarray, frozen: np.ndarra
         shadow = _shadows(integrals, photons, stopped, frozen)
     integrals[(bad | stopped) & ~shadow | unknown] = np.nan
     return integrals, shadow & ~unknown
+
+
+def _plain(transmission: np.ndarray, frozen: np.ndarray) -> np.ndarray:
+    integrals = np.log(transmission)
+    integrals[:, frozen] = np.nan
+    return np.negative(integrals, out=integrals)
 
 
 def _shadows(integrals: np.ndarray, photons: np.ndarray, stopped: np.ndarray, frozen: np.ndarray) -> np.ndarray:

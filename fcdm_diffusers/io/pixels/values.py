@@ -30,7 +30,8 @@ def as_float(raw: np.ndarray, wrapped: bool) -> np.ndarray:
         values = raw.astype(np.float32)
     if raw.dtype == np.uint32:
         values[raw >= 2**32 - 2] = np.nan
-    values[np.abs(values) > 1e15] = np.nan
+    if raw.dtype.kind == "f" or raw.dtype.itemsize > 4:
+        values[np.abs(values) > 1e15] = np.nan
     return values
 
 

@@ -25,7 +25,7 @@ _STEPS, _MOMENTUM = 8, 0.6
 _FIRST_ITERATIONS, _ITERATIONS, _TV_STRENGTH = 14, 6, 3
 _CUT_OFF = 0.08  # Cycles a pixel under which the views of a truncated object are not compared.
 _LEAST_ERROR = 0.005  # Pixels of the grid.
-_DEVIATIONS = 4
+_DEVIATIONS, _LEAST_RATIO = 4, 3.5  # By which the power of an octave of shifts stands out from that of their errors.
 _BLURS, _PARTS = (4.0, 2.0, 1.0), 4  # Rows; and the parts of a profile.
 _MATCHED_ROWS, _GRID_OF_SLABS = 12, 64
 
@@ -222,15 +222,17 @@ def _fit(pulls: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _trust(shifts: np.ndarray, errors: np.ndarray, least: float) -> np.ndarray:
-    """A Wiener filter on the cosine transform over time, which is 0 in each octave that does not stand out."""
+    """A factor on the cosine transform over time, which is 0 in each octave that does not stand out."""
     signal, chance = (dct(part - part.mean(), norm="ortho") ** 2 for part in (shifts, errors))
     octaves = np.log2(np.clip(np.arange(len(shifts)) / 4, 1, max(len(shifts) / 6, 1))).astype(int)
     count = np.bincount(octaves)
     noise = np.maximum(np.bincount(octaves, chance) / count, chance.mean()) + least**2
     ratio = np.bincount(octaves, signal) / count / noise
-    trust = np.where(ratio > (1 + _DEVIATIONS * np.sqrt(2 / count)) ** 2 / 1.5, 1 - 1 / (ratio + 1e-30), 0)
-    # Jitter is as strong in the slow octaves, whose few terms cannot show it.
-    return np.maximum(trust, trust[-1] * (trust[-1] > 0.9))[octaves]
+    least_ratio = np.maximum((1 + _DEVIATIONS * np.sqrt(2 / count)) ** 2 / 1.5, _LEAST_RATIO)
+    trust = np.where(ratio > least_ratio, 1 - 1 / (ratio + 1e-30), 0)
+    # Jitter is as strong in the slow octaves, whose few terms cannot show it. The slowest needs the clearest case.
+    trust[int(trust[-1] < 0.9) :] = np.maximum(trust[int(trust[-1] < 0.9) :], trust[-1])
+    return np.sqrt(trust)[octaves]
 
 
 def _sampled(lines: np.ndarray, at: np.ndarray) -> np.ndarray:
