@@ -70,7 +70,7 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
         sample = read_sample(recording.projections, recording.absent)
         fitting = selection.angles_if_they_fit(recording, found)
         if not how.keep_odd_frames and (fitting is None or not recording.flats):
-            keep = selection.take_out_references(recording, sample, how.values)
+            keep = selection.take_out_references(recording, sample, how)
             sample = sample.pick(keep)
             found = found if found is None or fitting is None else replace(found, values=fitting[keep])
         found, written = selection.settle_angles(name, recording, found, arc)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..options.reading import Span
+from ..options.reading import Reading, Span
 from .angles.units import evenly_spaced, per_frame
 from .frames import Angles, Recording, listed
 from .pixels import unmarked
@@ -62,12 +62,16 @@ def keep_projections(recording: Recording, keep: np.ndarray) -> None:
         recording.instrument = replace(recording.instrument, heights=tuple(np.array(heights)[keep].tolist()))
 
 
-def take_out_references(recording: Recording, sample: Sample, kind: str | None) -> np.ndarray:
+def take_out_references(recording: Recording, sample: Sample, how: Reading) -> np.ndarray:
     """Move the flats and darks that lie unmarked among the projections to their own lists. Returns what is kept."""
     count = len(sample.pixels)
     keep = np.ones(count, bool)
     present = np.setdiff1d(np.arange(count), list(sample.lost)).astype(int)
-    if (kind or recording.values) not in (None, COUNTS) or len(recording.projections.axes) == 2 or not len(present):
+    if (
+        (how.values or recording.values) not in (None, COUNTS)
+        or len(recording.projections.axes) == 2
+        or not len(present)
+    ):
         return keep
     pixels = sample.pixels[present]
     flats, darks = unmarked.among_views(as_float(pixels, is_wrapped(pixels)))
@@ -84,8 +88,10 @@ def take_out_references(recording: Recording, sample: Sample, kind: str | None) 
     taken = []
     for role, found in [("flats", flats), ("darks", darks)]:
         if found.any():
-            if not getattr(recording, role) and not (role == "darks" and recording.dark_value is not None):
-                getattr(recording, role).append(recording.projections.pick(present[found]))
+            known = getattr(recording, role)  # Those that a key marks among the projections are all that there are.
+            complete = known and (getattr(how, role) is not None or known[0].array is recording.projections.array)
+            if not complete and not (role == "darks" and recording.dark_value is not None):
+                known.append(recording.projections.pick(present[found]))
                 recording.lost_references.pop(role, None)
             taken.append(f"{listed(_spans(present[found]))} as {role}")
     views = present[~flats & ~darks]

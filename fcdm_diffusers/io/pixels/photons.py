@@ -12,7 +12,7 @@ _FEWEST_NEGATIVES = 20
 
 
 def log_of_mean(photons: np.ndarray) -> np.ndarray:
-    """ln λ from Poisson counts N of mean λ, (..., columns). The bias is under 0.03 from a quarter of a photon on.
+    """ln λ from Poisson counts N of mean λ, (..., columns). The bias is under 0.03 from 0.3 photons on.
 
     ψ(N + 1) is too high by the exponential integral E₁(λ). From the sum S of n neighbouring columns, Σ (1 − 1/n)ᵏ / k
     over k > S estimates E₁(λ) − E₁(nλ), and vanishes wherever one of them is bright.

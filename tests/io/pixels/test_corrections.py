@@ -3,7 +3,8 @@
 import h5py
 import numpy as np
 import pytest
-from io_scans import DEGREES, OFFSET, WIDTH, counts, integrals, open_quietly
+import tifffile
+from io_scans import DEGREES, OFFSET, WIDTH, counts, darks, flats, integrals, open_quietly
 from io_scans import write_dxchange as dxchange
 from io_scans import write_without_flats as without_flats
 
@@ -172,3 +173,12 @@ def test_a_turn_and_shifts_are_undone(tmp_path):
     with open_quietly(without_flats(tmp_path / "s.h5", seen), values="line-integrals") as scan:
         upright = scan.moved(3.0, 30.0, shifts).line_integrals()
     assert np.abs(upright - blob(v, u)[:, None])[7:-7].max() < 0.01
+
+
+def test_unmarked_flats_after_the_scan_join_those_before_it(tmp_path):
+    for name, frames in [("flat", flats()), ("dark", darks()), ("rock", np.concatenate([counts(), flats()]))]:
+        for number, frame in enumerate(frames):
+            tifffile.imwrite(tmp_path / f"{name}_{number:03}.tif", frame, photometric="minisblack")
+    for given, count in [(None, 4), (tmp_path / "flat_*.tif", 2)]:
+        with open_quietly(tmp_path, angle_range=(0, 180), flats=given) as scan:
+            assert len(scan.angles) == 30 and f"{count} flats" in " ".join(scan.notes)
