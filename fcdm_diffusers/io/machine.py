@@ -38,14 +38,16 @@ def reuse_freed_memory() -> None:
     if platform.libc_ver()[0] == "glibc":
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # torch then asks for huge pages, which come much faster.
         _allocator_is_ours = True
-        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2**28)
         expect_slices(0)
 
 
 def expect_slices(columns: int) -> None:
     """After `reuse_freed_memory`: give wide slices' arrays back after all, as their holes would double the heap."""
     if _allocator_is_ours:
-        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**22 if columns > _WIDE else 2**25)  # It takes no more.
+        libc, wide = ctypes.CDLL(None), columns > _WIDE
+        libc.mallopt(_M_MMAP_THRESHOLD, 2**21 if wide else 2**25)  # It takes no more.
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**25 if wide else 2**28)
+        libc.malloc_trim(0)
 
 
 @contextmanager

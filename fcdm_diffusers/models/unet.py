@@ -36,6 +36,12 @@ def _fold(planes: Tensor, side: int) -> Tensor:
     return squares.permute(0, 2, 4, 1, 3, 5).flatten(3).permute(0, 3, 1, 2)
 
 
+def _tamed(planes: Tensor) -> Tensor:
+    """Outliers must not swamp the features."""
+    divisor = planes.abs().div_(8).add_(1)
+    return planes / divisor if planes.requires_grad else torch.div(planes, divisor, out=divisor)
+
+
 class _Block(nn.Module):
     """A gated residual block. It has no normalisation, so a crop gives what the whole scan gives."""
 
@@ -150,8 +156,7 @@ class FCDMUNet2DModel(ModelMixin, ConfigMixin):
         time = silu(self.time_embedding(get_timestep_embedding(steps, _TIME_WIDTH).to(sample.dtype)))
         planes = _fold(condition, self.config.downscale)
         sample = sample.contiguous(memory_format=torch.channels_last)
-        # Outliers must not swamp the features.
-        features = self.condition_in(planes / planes.abs().div_(8).add_(1))
+        features = self.condition_in(_tamed(planes))
         features = features + self.sample_in(sample * self.sample_gain(time)[..., None, None])
 
         skips = []
