@@ -109,11 +109,12 @@ class Processing:
 
         if window.bin == 1:
             return Rows(*(np.ascontiguousarray(binned(part)) for part in (values, integrals, marks)))
-        integrals, merged = np.ascontiguousarray(binned(integrals)), np.float32(0)
+        integrals = np.ascontiguousarray(binned(integrals))
+        merged = np.zeros_like(integrals)
         if marks.any():
             excess, dead, replaced = (binned(part) for part in (np.maximum(marks, 0), marks == DEAD, marks == REPLACED))
             merged = np.select([excess > 0, dead > 0.5, replaced > 0.5], [excess, DEAD, REPLACED]).astype(np.float32)
-        found = self._rows(integrals, merged + np.zeros_like(integrals))
+        found = self._rows(integrals, merged)
         return Rows(binned(values), found.integrals, found.marks) if transmission else found
 
     def _once(self, rows: range) -> list[np.ndarray]:

@@ -1,6 +1,7 @@
 """Which of a recording's frames are the scan's views, and the angle of each."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from .pixels.values import COUNTS, as_float, is_wrapped
 def parse_span(flag: str, span: Span, count: int) -> range:
     """Some of `count` frames or columns, from "A:B", a slice or a pair."""
     try:
-        ends = [int(end) if end.strip() else None for end in span.split(":")] if isinstance(span, str) else span
+        ends: Any = [int(end) if end.strip() else None for end in span.split(":")] if isinstance(span, str) else span
         ends = (ends.start, ends.stop, ends.step) if isinstance(ends, slice | range) else ends
         wanted = slice(*ends) if len(ends) > 1 else slice(0)
         chosen = range(count)[wanted]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -78,7 +79,9 @@ class Window:
         if self.row_bin != self.bin:
             height = height or pixel
         maps = {"source_row": self.row, "source_column": self.column, "axis_column": self.column}
-        places = {key: to(at) for key, to in maps.items() if (at := getattr(instrument, key)) is not None}
+        places: dict[str, Any] = {
+            key: to(at) for key, to in maps.items() if (at := getattr(instrument, key)) is not None
+        }
         return replace(
             replace(instrument, **places),
             pixel_size=pixel and pixel * self.bin,

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ..evaluation import SelfCheck
 
 _FEWEST_AXIS_ROWS = 9
+_WIDE = 384  # columns, from which on two rows hide as many pixels as the self-check needs
 _GAIN_WORTH_TELLING = 0.5  # dB
 
 
@@ -46,7 +47,8 @@ def examine(scan: Scan, rows: range, angles: np.ndarray, beam: FanBeam | None, m
     ends = [float(centers[row]) for row in (rows[0], rows[-1])]
     upright, centers = scan.moved(axis.tilt * turned, axis.center, shifts), np.where(turned, axis.center, centers)
     measured = _read(upright, checked, model.fills_gaps)
-    tried, tried_beam = _rows_to_try(upright, axis) if isinstance(axis.beam, ConeBeam) else (checked, axis.beam)
+    some = checked if scan.columns < _WIDE or len(rows) < 3 else rows[len(rows) // 4 :: len(rows) // 2][:2]
+    tried, tried_beam = _rows_to_try(upright, axis) if isinstance(axis.beam, ConeBeam) else (some, axis.beam)
     trial, start = measured if tried is checked else _read(upright, tried, model.fills_gaps), time.monotonic()
     check = model.check(trial, centers[tried], tried_beam)
     slices = model.method if isinstance(model.method, Reconstruction) else None
@@ -79,7 +81,7 @@ def axis_of(findings: Findings) -> AxisFit:
 
 def corrected(scan: Scan, findings: Findings, turn: bool = True) -> Scan:
     """The scan without the shifts that were found, and with `turn`, from an upright detector."""
-    shifts = findings["shifts"] and np.divide(findings["shifts"], (scan.window.bin, scan.window.row_bin))
+    shifts = np.divide(found, (scan.window.bin, scan.window.row_bin)) if (found := findings["shifts"]) else None
     return scan.moved(findings["tilt"] if turn and findings["turned"] else 0.0, findings["center"], shifts)
 
 

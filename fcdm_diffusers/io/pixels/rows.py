@@ -41,7 +41,7 @@ class DetectorRows:
     def read(self, rows: Sequence[int]) -> Rows:
         """Ascending rows, in one pass over the frames."""
         found, dead = self._corrected(rows)
-        for index in np.flatnonzero(dead):
+        for index in np.flatnonzero(dead).tolist():
             found.values[index], found.integrals[index] = self._between_live_rows(rows[index])
             found.marks[index] = REPLACED
         return found

@@ -80,7 +80,7 @@ def shifts_along(
     rows = np.arange(count) + int(np.clip(round(level - count / 2), 2, len(slab) - 2 - count))
     model, search = _Model([guide] * count, angles, centers[rows], beam), _Search(np.ones((len(angles), 1)))
     blur, at = model.refine(_GRID_OF_SLABS), model.columns(across)
-    smooth = gaussian_filter1d(guide.survey.normalise(slab), blur, mode="nearest")
+    smooth = gaussian_filter1d((slab - guide.survey.baseline) / guide.survey.contrast, blur, mode="nearest")
     narrow = _sampled(smooth, at[count // 2][None] + (centers - centers[rows[count // 2]])[:, None, None])
     strays = (rows - level) * (model.radius / beam.focal_length / 2 if beam else 0)
     weights = 1 / (1 + strays**2)
