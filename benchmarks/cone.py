@@ -7,6 +7,7 @@ The peers are `itk-rtk` and `mbirjax`, which may be installed in another environ
 import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -124,8 +125,8 @@ class Bench:
         path, out = self.folder / f"{scan.rows}_{scan.columns}_{scan.views}.npy", self.folder / "out"
         if not path.exists():
             np.save(path, scan.measured())
-        out.mkdir(exist_ok=True)
-        (out / "slices.npy").unlink(missing_ok=True)
+        shutil.rmtree(out, ignore_errors=True)
+        out.mkdir()
         np.savetxt(angles := self.folder / "angles.txt", np.degrees(scan.angles))
         words = [path, "-o", out / "slices.npy", "--angles", angles, "--axes", "theta:y:x", "--model", self.model]
         words += ["--source-distance", scan.focal, "--detector-distance", scan.focal, "--pixel-size", 1, *flags]
