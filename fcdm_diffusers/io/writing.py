@@ -151,7 +151,7 @@ class OutputArray(BinaryArray):
 
 
 def flipped(frames: np.ndarray, flips: tuple[bool, bool]) -> np.ndarray:
-    return np.flip(frames, [axis for axis, flip in zip((-2, -1), flips, strict=True) if flip])
+    return np.flip(frames, tuple(axis for axis, flip in zip((-2, -1), flips, strict=True) if flip))
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,8 @@ def join_parts(
     reconstruct: _Reconstruct,
 ) -> dict[str, Any] | None:
     """`reconstruct` each part into the staging folder, and then write them as one. `rows` count through them all."""
-    method, storing, running, reading = (kind.among(options) for kind in (Reconstruction, Storing, Running, Reading))
+    method, storing = Reconstruction.among(options), Storing.among(options)
+    running, reading = Running.among(options), Reading.among(options)
     (writer, path), total = writer_of(output), sum(len(part.rows) for part in parts)
     wanted = select_rows(running.rows, total)
     with join_process_group() as processes, ExitStack() as held:

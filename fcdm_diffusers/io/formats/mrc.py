@@ -106,7 +106,7 @@ def _settle_bytes(recording: Recording, header: bytes, order: str) -> None:
         # The wrong reading jumps across the whole range between neighbours.
         jumps = [np.count_nonzero(np.abs(np.diff(each.astype(np.int16))) > 128) for each in (pixels, pixels.view("u1"))]
         is_standard = np.frombuffer(header, f"{order}i4", 1, 108)[0] >= 20140
-        signed, reason = jumps[0] < jumps[1] or (jumps[0] == jumps[1] and is_standard), "by their values"
+        signed, reason = bool(jumps[0] < jumps[1] or (jumps[0] == jumps[1] and is_standard)), "by their values"
 
     def from_black(frames: Frames) -> Frames:
         if frames.array.dtype != np.int8:

@@ -64,8 +64,8 @@ def _open(path: Path) -> Iterator[Callable[[int], np.ndarray]]:
             page = file.pages[index // planes]
             if (page.shaped, page.dtype) != (file.pages.first.shaped, file.pages.first.dtype):
                 raise DamagedError(f"its page {index // planes} has the shape {page.shape}, unlike the first")
-            if page.is_tiled:
-                check_claim(path, prod(page.chunks) * page.bitspersample // 8, "a tile", compressed=True)
+            if (key := page.keyframe) is not None and key.is_tiled:
+                check_claim(path, prod(key.chunks) * key.bitspersample // 8, "a tile", compressed=True)
             if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > file.filehandle.size:
                 raise DamagedError("it is truncated")
             return page.asarray(maxworkers=1).reshape(planes, -1, page.shaped[3])[index % planes]

@@ -70,6 +70,8 @@ class _Store(NamedArrays):
             if file.is_file()
         )
         wanted = prod(-(-size // step) for size, step in zip(stored.shape, stored.shards or stored.chunks, strict=True))
+        if least_axes and 20 * held < wanted:
+            raise DamagedError(f"{name} is damaged or incomplete: it has {held:,} of its {wanted:,} chunks.")
         if held < wanted and least_axes:
             self._incomplete.append(f"{name} lacks {wanted - held} of its {wanted} chunks")
         return frames

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..frames import Frames, listed
+from ..frames import Frames
 from ..series.reading import Series
 from ..text import Settings
 from .glimpse import glimpse
@@ -46,7 +46,7 @@ def refuse_several(place: Path, files: Iterable[Path], series: Series) -> None:
     patterns = [Path(glob.escape(str(log.with_suffix(""))) + f"*[0-9]{found[log][0].suffix}") for log in logs]
     places = [log if log.is_file() else pattern for log, pattern in zip(logs, patterns, strict=True)]
     start = f"{place} is {len(logs)} connected scans, each at its own height"
-    alone = f"Give one part: {listed(places, 20)}."
+    alone = f"Give one of the connected scans, {places[0].name} to {places[-1].name}."
     if (steps := _steps(logs, wholes.pop())) is None:
         raise ValueError(f"{start}, and their logs do not give those heights. {alone}")
     with ExitStack() as stack:

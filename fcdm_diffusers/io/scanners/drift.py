@@ -33,7 +33,7 @@ def read_shifts(
     if not moving:
         return
     shifts, known = np.zeros((len(places), 2)), angles(places)
-    for axis, unrest in _unrest(recording, known and np.deg2rad(known.values)).items():
+    for axis, unrest in _unrest(recording, np.deg2rad(known.values) if known else None).items():
         trials = [(unrest(sign * each), at, sign) for at, each in enumerate(moving) for sign in (1, -1)]
         if trials and min(trials)[0] < 0.5 * unrest(np.zeros(len(places))):
             _, at, sign = min(trials)

@@ -139,7 +139,7 @@ def test_connected_scans_are_joined_into_the_slices_of_one_tall_scan(tmp_path, p
 def test_connected_scans_open_one_by_one_and_are_named_as_a_whole(tmp_path):
     log, truth = connected(tmp_path, None, frames(rows=22)), integrals(TURN, 22)
     for place in (log, tmp_path, tmp_path / "*.tif"):
-        with pytest.raises(ValueError, match="3 connected scans.*bone~01.log"):
+        with pytest.raises(ValueError, match="3 connected scans.*bone~00.log to bone~02.log"):
             open_scan(place)
     assert "Warning" not in assert_reads(tmp_path / "bone~01.log", TURN, truth[:, 6:16])
     (tmp_path / "bone~02.log").unlink()
