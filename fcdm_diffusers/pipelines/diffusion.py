@@ -45,7 +45,7 @@ def _in_strips(
 ) -> DenoiserOutput:
     """The denoiser's answer, from a few hundred columns at a time."""
     (height, width), side, answers = parts[0].shape[2:], unet.config.downscale, []
-    for columns, kept in tiles(width, unet.size_multiple, unet.reach, height):
+    for columns, kept in tiles(width, unet.size_multiple, unet.reach, height * dtype.itemsize // 2):
         latents, keep = (slice(part.start // side, part.stop // side) for part in (columns, kept))
         answer = unet(sample[..., latents], timestep, tokens, _stacked(parts, columns, dtype))
         answers.append([part[..., keep].clone() for part in answer.to_tuple()])

@@ -56,8 +56,7 @@ class _Behind(NamedTuple):
 
 def in_batches(items: Iterable[_T], size: int) -> Iterator[list[_T]]:
     stream = iter(items)
-    while batch := list(islice(stream, size)):
-        yield batch
+    return iter(lambda: list(islice(stream, size)), [])  # A loop would hold on to the last batch.
 
 
 def read_rows(
@@ -120,7 +119,8 @@ def _one_round(
         for batch in in_batches(alike, batch_size):
             done = _advanced(batch, prior, index, last)
             batch.clear()  # No round holds on to what it is done with while the others work.
-            yield from done
+            while done:
+                yield done.pop(0)
 
 
 def _advanced(batch: list[tuple[Row, list[Neighbour]]], prior: SlicePriorModel, index: int, last: bool) -> list[Row]:

@@ -17,7 +17,7 @@ from .staging import Staging
 from .workers import Read, Schedule, run_workers, start_context
 
 # A worker's memory: for torch and the model, and for each pixel of the sinograms and of the slice.
-_BYTES_AT_REST, _BYTES_A_SINOGRAM_PIXEL, _BYTES_A_SLICE_PIXEL = 750_000_000, 300, 350
+_BYTES_AT_REST, _BYTES_A_SINOGRAM_PIXEL, _BYTES_A_SLICE_PIXEL = 750_000_000, 200, 280
 _MOST_WORKERS_ON_WINDOWS = 61  # It waits for 63 handles at once, of which Python keeps two.
 
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..io import Scan, limits, open_scan
-from ..io.machine import quick_imports
+from ..io.machine import expect_slices, quick_imports
 from ..options.declaring import whole
 from ..options.reading import Reading
 from ..options.volumes import Method, Reconstruction, Rows, Running, StrPath
@@ -92,6 +92,7 @@ class Run:
                 self.say(advice)
 
         scan = self.scan
+        expect_slices(scan.columns)
         with one_thread():
             if beam is not None:
                 beam.check_shape(scan.rows, scan.columns)
