@@ -337,7 +337,7 @@ class FCDMInpaintPipeline(DiffusionPipeline):
             if not len(plan.wanted) and not settled.denoise:
                 measured = skip_complete(measured)
             filled = filler.views(filler.slices(measured, rows), plan.wanted)
-            results = (restore(row, filler, plan, scale) for row in filled)
+            results = map(partial(restore, filler=filler, plan=plan, calibration=scale), filled)
         for values, std in results:
             yield to_numpy(values), None if std is None else to_numpy(std)
         self.maybe_free_model_hooks()

@@ -42,10 +42,13 @@ def reconstruct(slices: Iterable[Row], filler: Filler, centers: np.ndarray) -> I
     between = angles_between(filler.angles, filler.columns)
     size = slice_width(filler.options.size, centers, filler.columns, filler.options.beam)
     imager = Imager(filler, np.r_[filler.angles, between], size)
-    for views in filler.views(slices, between):
+
+    def result(views: Views) -> Result:
         like = views.row.given.to(torch.promote_types(views.row.given.dtype, torch.float32))
         image, std = ((part.cpu().double() * views.row.span).to(like) for part in imager.image(views))
-        yield image, std if filler.options.return_std else None
+        return image, std if filler.options.return_std else None
+
+    return map(result, filler.views(slices, between))
 
 
 def to_numpy(values: Tensor) -> np.ndarray:

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
 
 import numpy as np
 import torch
@@ -76,22 +78,23 @@ class Filler:
 
     def views(self, rows: Iterable[Row], wanted: np.ndarray) -> Iterator[Views]:
         """Project each slice to the measured and the `wanted` angles, and let the diffusion add what that lacks."""
+        # With no loop, whose variables would hold a row's views while the next slice is made.
+        return chain.from_iterable(map(partial(self._fill_batch, wanted), in_batches(rows, self._batch_size)))
+
+    def _fill_batch(self, wanted: np.ndarray, batch: list[Row]) -> list[Views]:
         angles = np.r_[self.angles, wanted]
-        for batch in in_batches(rows, self._batch_size):
-            results = [Views(row, angles, *row.views.new_zeros(3, len(angles), self.columns)) for row in batch]
-            if filled := [views for views in results if views.row.span]:
-                conditioners = [self._conditioner(views.row) for views in filled]
-                for order in _passes(self.angles, wanted):
-                    self._diffuse(filled, conditioners, order)
-            for views in filled:
-                if not views.estimate.isfinite().all():
-                    raise FloatingPointError(
-                        f"The networks gave NaN or inf in {self.pipe.unet.dtype}; try torch.float32."
-                    )
-                estimate = views.row.estimate
-                if estimate and len(wanted) and self._coarse_trial and self._coarse_trial.fails(estimate):
-                    lean_on_interpolation(views.estimate, estimate, angles, self._trials(views.row, wanted))
-            yield from results
+        results = [Views(row, angles, *row.views.new_zeros(3, len(angles), self.columns)) for row in batch]
+        if filled := [views for views in results if views.row.span]:
+            conditioners = [self._conditioner(views.row) for views in filled]
+            for order in _passes(self.angles, wanted):
+                self._diffuse(filled, conditioners, order)
+        for views in filled:
+            if not views.estimate.isfinite().all():
+                raise FloatingPointError(f"The networks gave NaN or inf in {self.pipe.unet.dtype}; try torch.float32.")
+            estimate = views.row.estimate
+            if estimate and len(wanted) and self._coarse_trial and self._coarse_trial.fails(estimate):
+                lean_on_interpolation(views.estimate, estimate, angles, self._trials(views.row, wanted))
+        return results
 
     def _diffuse(self, batch: Sequence[Views], conditioners: Sequence[Conditioner], order: np.ndarray) -> None:
         """Fill the rows `order` of each of `batch`."""
