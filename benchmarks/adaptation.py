@@ -43,7 +43,7 @@ def scanned(volume: np.ndarray, photons: float) -> tuple[np.ndarray, np.ndarray]
 def score(model: str | Path, truth: np.ndarray, views: np.ndarray) -> float:
     pipe, center = FCDMInpaintPipeline.from_pretrained(model), middle(views.shape[-1])
     pipe.set_progress_bar_config(disable=True)
-    slices = pipe.reconstruct(views[:, ::SPARSER], center=center, adjacent=True).images
+    slices = pipe.reconstruct(views[:, ::SPARSER], center=center, adjacent=True)[0]
     return float(np.mean([slice_psnr(ours, true, center) for ours, true in zip(slices, truth, strict=True)]))
 
 
@@ -55,7 +55,8 @@ def gain(path: Path, photons: float, model: str, folder: Path) -> None:
     other = slice(round(0.75 * len(views)), round(0.75 * len(views)) + SCORED_ROWS)
     before = score(model, truth[other], views[other])
     after = score(folder / "adapted", truth[other], views[other]) if result["written"] else before
-    print(f"| {path.stem} | {photons:,.0f} | {before:.2f} | {after:.2f} | {after - before:+.2f} | {result['gain']:+.2f} |")
+    gains = f"{after - before:+.2f} | {result['gain']:+.2f}"
+    print(f"| {path.stem} | {photons:,.0f} | {before:.2f} | {after:.2f} | {gains} |")
 
 
 def duration(model: str, folder: Path) -> None:

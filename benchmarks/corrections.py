@@ -8,6 +8,7 @@ import tempfile
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class Flaw:
     metal: bool = False
 
 
-FLAWS = {
+FLAWS: dict[str, tuple[Flaw, list[dict[str, Any]]]] = {
     "none": (Flaw(), [{}]),
     "turned": (Flaw(tilt=2.5), [{"tilt": 0}, {}]),
     "jitter": (Flaw(jitter=1), [{}, {"align": True}]),
@@ -85,14 +86,15 @@ def measure(folder: Path, beam: str, name: str, columns: int) -> dict[str, np.nd
     angles = angles * (flaw.views / (flaw.views + 1) if beam == "cone" else 1)  # so that no two views are opposite
     counts = np.random.default_rng(0).poisson(flaw.photons * np.exp(-line_integrals(flaw, angles, columns, focal)))
     np.savez(path := folder / "scan.npz", data=counts.astype("u2"), theta=np.degrees(angles))
-    given = {"source_distance": focal, "detector_distance": focal, "pixel_size": 1} if beam == "cone" else {}
+    given: dict[str, Any] = {"flats": flaw.photons, "axes": "theta:y:x", "workers": 1, "progress": False}
+    if beam == "cone":
+        given |= {"source_distance": focal, "detector_distance": focal, "pixel_size": 1}
     row, truth, images = ROWS // 2 + HEIGHT, true_slice(BALLS, columns), {}
     scored = true_slice(METAL * flaw.metal, columns, 0, 3) == 0
     for options in runs:
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
-            more = {"flats": flaw.photons, "axes": "theta:y:x", "rows": (row, row + 1), "workers": 1, "progress": False}
-            reconstruct_scan(path, folder / "out.npy", overwrite=True, **given, **options, **more)
+            reconstruct_scan(path, folder / "out.npy", overwrite=True, rows=(row, row + 1), **given, **options)
         image = images[f"{name} {options or ''}"] = np.load(folder / "out.npy")[0]
         score = 10 * np.log10(np.ptp(truth) ** 2 / np.mean((image - truth)[scored] ** 2))
         ratio = image[scored & (truth > 0)].mean() / truth[scored & (truth > 0)].mean()

@@ -9,6 +9,7 @@ import argparse
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -113,7 +114,8 @@ def trial(
     best = max(TV_STRENGTHS, key=lambda s: slice_psnr(total_variation(scans[0, row], ANGLES, center, s), truth, center))
     slices = {"TV": [total_variation(scan[row], ANGLES, center, best) for scan in scans]}
     for fidelity in (None, *fidelities):
-        given, options = (range(row, row + 1), ROWS, ANGLES, center), {"adjacent": True, "fidelity": fidelity}
+        given = range(row, row + 1), ROWS, ANGLES, center
+        options: dict[str, Any] = {"adjacent": True, "fidelity": fidelity}
         name = "FCDM" if fidelity is None else f"… fidelity {fidelity:g}"
         slices[name] = [next(pipe.stream(scan.__getitem__, *given, slices=True, **options))[0] for scan in scans]
     return {name: score(without, marked, truth, features) for name, (without, marked) in slices.items()}

@@ -111,7 +111,7 @@ def _disc(fetch: Fetch) -> Views:
 def _molar(fetch: Fetch) -> Views:
     """The middle row of every fourth of 1,200 frames. There is no flat, so the outer columns stand for it."""
     folder = _github("Elfansoer/xray-tomography", "1a876b9ff867b6a9d8e01043608ca87746b415c7", "geraham")
-    frames = [np.atleast_3d(Image.open(fetch(f"{folder}/geraham_{n:04}.png"))) for n in range(0, 1200, 4)]
+    frames = [np.atleast_3d(np.asarray(Image.open(fetch(f"{folder}/geraham_{n:04}.png")))) for n in range(0, 1200, 4)]
     counts = np.stack([frame[len(frame) // 2, :, 0] for frame in frames])
     return -np.log(np.maximum(counts, 1) / np.median(counts[:, [0, 1, -2, -1]])), even_angles(300, np.deg2rad(240))
 
@@ -146,7 +146,8 @@ class Store:
         """An `.npz` holds `sinogram`, `angles` in radians and `center`, and for a fan `FanBeam`'s three lengths."""
         if (path := self._find(f"{name}.npz")) is not None:
             with np.load(path) as file:
-                beam = FanBeam(*(float(file[key]) for key in _LENGTHS)) if _LENGTHS[0] in file else None
+                lengths: dict[str, Any] = {key: float(file[key]) for key in _LENGTHS if key in file}
+                beam = FanBeam(**lengths) if lengths else None
                 return FullScan(file["sinogram"].astype(np.float32), file["angles"], float(file["center"]), beam)
         if name not in SCANS:
             sys.exit(f"There is no {name}.npz in --scans, and the public scans are {', '.join(SCANS)}.")

@@ -55,7 +55,7 @@ def scores(scan: FullScan, kept: np.ndarray, pipe: FCDMInpaintPipeline, store: S
 
     views, angles = scan.sinogram[kept], scan.angles[kept]
     plain = [score(method(views, angles, scan.angles, scan.center)) for method in (linear, cubic)]
-    filled = pipe(views, angles=angles, center=scan.center, target_angles=scan.angles, beam=scan.beam).sinograms
+    filled = pipe(views, angles=angles, center=scan.center, target_angles=scan.angles, beam=scan.beam)[0]
     return [*plain, max(best_step(partial(of_tv, form)) for form in _TV_FORMS), score(filled)]
 
 

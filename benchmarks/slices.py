@@ -7,6 +7,7 @@ import argparse
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 import torch
@@ -115,9 +116,10 @@ def peers(case: Case, store: Store) -> tuple[float, float]:
 
 def ours(case: Case, pipe: FCDMInpaintPipeline) -> tuple[float, float]:
     """`fcdm reconstruct`, and the plain FBP of what `fcdm inpaint --denoise` gives."""
-    given, row = {"angles": case.angles, "center": case.center, "adjacent": True}, len(case.views) // 2
-    filled = pipe(case.views, target_angles=case.all_angles, denoise=True, output_type="pt", **given).sinograms[row]
-    images = pipe.reconstruct(case.views, **given).images[row], fbp(filled, case.all_angles, case.center).numpy()
+    given: dict[str, Any] = {"angles": case.angles, "center": case.center, "adjacent": True}
+    row = len(case.views) // 2
+    filled = pipe(case.views, target_angles=case.all_angles, denoise=True, output_type="pt", **given)[0][row]
+    images = pipe.reconstruct(case.views, **given)[0][row], fbp(filled, case.all_angles, case.center).numpy()
     return case.psnr(images[0]), case.psnr(images[1])
 
 

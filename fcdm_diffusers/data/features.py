@@ -37,7 +37,8 @@ def _cracks(rng: Generator, slab: Slab, column: float) -> np.ndarray:
         plane = at * math.cos(turn) + at[:, None] * math.sin(turn) + slope * heights
         level = np.sin(plane * (log_uniform(rng, 5, 25) / slab.size) + rng.uniform(0, 0.3) * level)
     distance = np.abs(level) / (np.hypot(*np.gradient(level, axis=(1, 2))) + 1e-6)
-    width = column * log_uniform(rng, 0.2, 2) * (2 * field(rng, slab, slab.size / 4, 2.5) - rng.uniform(0, 2)).clip(0, 1)
+    widest = column * log_uniform(rng, 0.2, 2)
+    width = widest * (2 * field(rng, slab, slab.size / 4, 2.5) - rng.uniform(0, 2)).clip(0, 1)
     return (width / 2 + 0.5 - distance).clip(0, np.minimum(width, 1))
 
 

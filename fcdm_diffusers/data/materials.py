@@ -93,7 +93,8 @@ def _cellular(rng: Generator, slab: Slab) -> np.ndarray:
 def _tubes(rng: Generator, slab: Slab) -> np.ndarray:
     """Packed fibres or beads of many sizes, solid, hollow or coated."""
     found = cells(rng, slab, _spacing(rng, slab), (1, 1, rng.choice([1, 15, 40])))
-    depth = np.minimum(found.each(rng.uniform(rng.uniform(0.15, 0.6), 0.8, 89)) - found.nearest, found.to_wall / 2 - 0.02)
+    radius = found.each(rng.uniform(rng.uniform(0.15, 0.6), 0.8, 89))
+    depth = np.minimum(radius - found.nearest, found.to_wall / 2 - 0.02)
     matrix, core, coat = rng.uniform(0, 1, 3).astype(np.float32) * (rng.random(3) < [0.7, 0.8, 1])
     return np.where(depth > log_uniform(rng, 0.04, 0.2), core, np.where(depth > 0, coat + np.float32(0.3), matrix))
 
@@ -111,8 +112,8 @@ def _aggregate(rng: Generator, slab: Slab) -> np.ndarray:
 
 def random_material(rng: Generator, slab: Slab) -> np.ndarray:
     """Attenuation `(rows, size, size)` of about 1. Some are two materials, in regions or one within the other."""
-    kinds = (_phases, _phases, _foam, _grains, _grains, _parts, _parts, _lattice, _lattice, _tissue)
-    kinds += (_crystals, _crystals, _cellular, _cellular, _tubes, _tubes, _aggregate, _aggregate)
+    kinds = [_phases, _phases, _foam, _grains, _grains, _parts, _parts, _lattice, _lattice, _tissue]
+    kinds += [_crystals, _crystals, _cellular, _cellular, _tubes, _tubes, _aggregate, _aggregate]
     volume = kinds[rng.integers(len(kinds))](rng, slab)
     if rng.random() < 0.2:
         other = kinds[rng.integers(len(kinds))](rng, slab)

@@ -87,7 +87,7 @@ def subjects_of(scan: Scan, path: Path, count: int, beam: FanBeam | None) -> lis
     coverage = Coverage(beam, scan.rows, scan.columns, scan.columns / 2)
     near = coverage.trial_rows(lambda sample: np.ptp(read(sample), axis=(1, 2)))
     center, fan = find_geometry(read(near), angles, scan.center, beam.fan)
-    cone = replace(beam, sense=fan and fan.sense)
+    cone = replace(beam, sense=fan.sense if fan else None)
     slabs = [replace(coverage, center=center).rows_for(range(row, row + 1)) for row in rows]
     return [
         Subject(name, read(slab), angles, center, cone.cropped(slab.start, scan.rows), row - slab.start)

@@ -323,7 +323,8 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         measured = read_rows(sinogram, indices, plan, centers, self._execution_device)
         scale = Calibration(tuple(calibration)) if calibration and settled.num_samples == 1 else None
         if isinstance(filler, ConeFiller):
-            work, again = workspace or Workspace(), sinogram
+            work = workspace or Workspace()
+            again: Callable[[int], Tensor] = sinogram
             if isinstance(beam := filler.options.beam, ConeBeam):
                 solved = Coverage(beam, total_rows, columns, centers[0]).rows_for(rows)
                 (copy,) = work.make(each(lambda row: [sinogram(row)]), solved, 8, alone=True)

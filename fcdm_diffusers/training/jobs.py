@@ -73,7 +73,9 @@ def _simulated(job: Job, stage: str, has_prior: bool) -> Split:
     objects = Objects(SliceFolder(job.slices), VolumeFolder(job.volumes), data.slice_share)
     rows, columns = (data.prior_rows, data.prior_columns) if stage == "prior" else (data.rows, data.columns)
     shape = (data.resize,) * 2 if data.resize else columns, data.resize or None, objects
-    more = (rows, data.fan_share, data.gap_share) if has_prior else ()
+    more: dict[str, Any] = {"cone_share": data.cone_share if stage == "prior" else 0.0}
+    if has_prior:
+        more |= {"rows": rows, "fan_share": data.fan_share, "gap_share": data.gap_share}
     counts = [
         f"{len(part)} real {name}" for name, part in (("slices", objects.slices), ("volumes", objects.volumes)) if part
     ]
@@ -81,10 +83,9 @@ def _simulated(job: Job, stage: str, has_prior: bool) -> Split:
     # The two stages must see what the prior does on scans that it was not trained on.
     seeds = (0, 1) if stage == "prior" or not has_prior else (3, 4)
     count = data.prior_examples if stage == "prior" else data.simulated_scans
-    cones = data.cone_share if stage == "prior" else 0.0
     return Split(
-        SimulatedScans(count, (0, seeds[0]), *shape, *more, cone_share=cones),
-        SimulatedScans(data.validation_examples, (0, seeds[1]), *shape, *more, cone_share=cones),
+        SimulatedScans(count, (0, seeds[0]), *shape, **more),
+        SimulatedScans(data.validation_examples, (0, seeds[1]), *shape, **more),
         f"{count} simulated scans{real}",
     )
 

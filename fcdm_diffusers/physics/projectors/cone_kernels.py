@@ -71,10 +71,9 @@ class Tile(NamedTuple):
         def room(*shape: int, kind: type = np.float32) -> np.ndarray:
             return np.zeros((*shape, _STACKS), kind)
 
-        vectors, floats = length // LANES + 1, (room() for _ in range(7))
-        return cls(
-            room(kind=np.intp), *floats, room(kind=np.int32), room(columns), room(vectors, kind=np.int32), room(vectors)
-        )
+        vectors = length // LANES + 1
+        of_stacks = [room(kind=np.intp), *(room() for _ in range(7)), room(kind=np.int32)]
+        return cls._make([*of_stacks, room(columns), room(vectors, kind=np.int32), room(vectors)])
 
 
 @compiled
