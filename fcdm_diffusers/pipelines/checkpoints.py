@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import diffusers
+import torch
 from huggingface_hub import snapshot_download
 from huggingface_hub.errors import HFValidationError
 from huggingface_hub.utils import validate_repo_id
@@ -39,6 +40,7 @@ from fcdm_diffusers import FCDMInpaintPipeline
 __all__ = ["FCDMInpaintPipeline"]
 '''
 _PACKAGE = "fcdm_diffusers"
+_ALIGNMENT = 64
 _BUNDLED = Path(__file__).parents[1] / "checkpoints"
 
 
@@ -83,6 +85,17 @@ def load(loader: Callable[..., Any], name: str | os.PathLike, **options: Any) ->
         pipeline = loader(view, **{"use_safetensors": True, **options})
     pipeline.register_to_config(_name_or_path=str(folder))
     return pipeline
+
+
+def arrange(network: torch.nn.Module) -> None:
+    """Put the channels last, and align the weights in memory.
+
+    Those that are mapped from a file lie wherever its header ends, and some CPUs round a product by its alignment.
+    """
+    torch.nn.Module.to(network, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    for weight in network.parameters():
+        if weight.data_ptr() % _ALIGNMENT:
+            weight.data = weight.data.clone()
 
 
 def files_of(folder: Path) -> list[Path]:

@@ -105,9 +105,9 @@ class FCDMInpaintPipeline(DiffusionPipeline):
             default_steps=default_steps,
             format_version=1 if prior is None else prior.config.format_version,
         )
-        for network in (vae, unet, prior):
+        for network in (vae, unet, mask_encoder, prior):
             if network is not None:
-                network.to(memory_format=torch.channels_last)
+                checkpoints.arrange(network)
 
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: str | os.PathLike, **kwargs: Any) -> "FCDMInpaintPipeline":

@@ -103,7 +103,6 @@ def test_nabu_does_to_the_output_what_it_does_to_the_input(tmp_path, scan_option
 
 
 @pytest.mark.parametrize("source", ["ESRF", "APS", "nested", "through TIFF"])
-@pytest.mark.filterwarnings("ignore:.*flipped")
 def test_tomoscan_finds_one_valid_scan(tmp_path, source):
     validator = pytest.importorskip("tomoscan.validator")
     from tomoscan.esrf.scan.nxtomoscan import NXtomoScan
@@ -118,11 +117,12 @@ def test_tomoscan_finds_one_valid_scan(tmp_path, source):
         path = write_output(path, tmp_path / "between.tif")
     output = str(write_output(path, tmp_path / "out.nx"))
     assert len(NXtomoScan.get_valid_entries(output)) == 1
+    flips = source in ("ESRF", "nested"), False  # A TIFF cannot state a flip, so there it was undone.
     for entry in (None, "entry0000"):
         scan = NXtomoScan(output, entry)
         # is_valid adds its validators' answers up, and so is true whatever they are.
         assert "No issue" in validator.ReconstructionValidator(scan, check_values=True).checkup(only_issues=True)
-        assert (bool(scan.detector_is_lr_flip), bool(scan.detector_is_ud_flip)) == (source != "APS", False)
+        assert (bool(scan.detector_is_lr_flip), bool(scan.detector_is_ud_flip)) == flips
 
 
 def test_a_full_turn_about_an_axis_near_the_edge_is_marked_as_half_acquisition(tmp_path):

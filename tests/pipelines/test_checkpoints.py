@@ -59,7 +59,7 @@ def test_a_checkpoint_of_format_1_still_gives_what_it_gave(tiny):
 
 
 def test_a_checkpoint_of_format_2_still_gives_what_it_gave():
-    """FINUFFT's releases agree to 73 dB, and bfloat16 to 84. Another weight of total variation gives 36."""
+    """Other gridding kernels and bfloat16 agree to over 70 dB. Another weight of total variation gives 36."""
     stored = STORED.with_name("checkpoint-v2")
     filled = fill_with_all_that_format_2_adds(FCDMInpaintPipeline.from_pretrained(stored))
     assert decibels(filled, np.load(f"{stored}.npy")) > 65

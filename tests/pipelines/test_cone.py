@@ -89,12 +89,13 @@ def test_the_start_does_not_depend_on_the_slabs_or_the_units(monkeypatch):
 def test_the_start_bears_stripes_zingers_wide_voxels_and_an_object_wider_than_the_detector():
     beam, rng = cone_of(25, 64), np.random.default_rng(0)
     views = cone_views(ANGLES, 12, 64, beam, 26.0, 100, noise=0.004)
-    views += 0.3 * (rng.random((12, 1, 64)) < 0.03) + 3.0 * (rng.random(views.shape) < 0.001)
+    stripes = (rng.random((12, 1, 64)) < 0.05) & (np.arange(64) > 28)  # A pair about the axis would be a true tube.
+    views += 0.3 * stripes + 3.0 * (rng.random(views.shape) < 0.001)
     solver = ConeSolver(torch.tensor(views), ANGLES, 26.0, beam, pixel=1.5)
     size, image = solver.grid.size, solver.start().image.read(range(12)).numpy() * solver.found.contrast
     inner = np.s_[:, size // 2 - 14 : size // 2 + 14, size // 2 - 14 : size // 2 + 14]
     error = (image - ball_volume(np.arange(12) - 5.5, size, 100, 1.5))[inner]
-    assert error.std() < 0.03 * 3.6 / 100
+    assert error.std() < 0.015 * 3.6 / 100
 
 
 @pytest.mark.parametrize(
