@@ -8,6 +8,7 @@ import huggingface_hub
 import numpy as np
 import pytest
 import torch
+from balls import cone_of, cone_views
 from diffusers import DiffusionPipeline
 from discs import ROOT, all_but_every, decibels, disc_sinogram, half_turn
 from hub_server import TOKEN
@@ -28,6 +29,12 @@ def fill_with_all_that_format_2_adds(pipeline):
     stack = np.stack([disc_sinogram(half_turn(32), 32, zoom=zoom, noise=0.01) for zoom in (0.9, 1, 1.1)])
     mask = all_but_every(3, 32)[:, None] | (np.arange(32) == 20)
     return pipeline(stack, mask, center=15.5, adjacent=True, denoise=True).sinograms[1]
+
+
+def fill_a_cone(pipeline):
+    beam, angles = cone_of(30, 32), np.arange(32) * np.pi / 16
+    views = cone_views(angles, 8, 32, beam, noise=0.01)
+    return pipeline(views, all_but_every(3, 32), angles, 15.5, beam=beam, denoise=True).sinograms[1]
 
 
 @pytest.fixture(scope="module")
@@ -63,6 +70,14 @@ def test_a_checkpoint_of_format_2_still_gives_what_it_gave():
     stored = STORED.with_name("checkpoint-v2")
     filled = fill_with_all_that_format_2_adds(FCDMInpaintPipeline.from_pretrained(stored))
     assert decibels(filled, np.load(f"{stored}.npy")) > 65
+
+
+def test_a_checkpoint_of_format_3_still_gives_what_it_gave():
+    """bfloat16 agrees to 82 dB. With a plane, the spectra or the weight of a cone's TV off by 30%, it is under 67."""
+    stored = STORED.with_name("checkpoint-v3")
+    pipeline = FCDMInpaintPipeline.from_pretrained(stored)
+    for run, expected in zip((fill_with_all_that_format_2_adds, fill_a_cone), np.load(f"{stored}.npy"), strict=True):
+        assert decibels(run(pipeline), expected) > 70
 
 
 def test_the_bundled_checkpoint_is_small_and_loads_as_float32(pipe):
