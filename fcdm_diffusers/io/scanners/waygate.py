@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from statistics import mode
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ..text import Settings, read_text
 from .set_up import SetUp
 
 SUFFIXES = (".pca",)
-_NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d*)?")
+_NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?")
 
 
 def parse(settings: Settings) -> SetUp | None:
@@ -23,7 +24,10 @@ def parse(settings: Settings) -> SetUp | None:
     views, sector = settings.number("[CT]NumberImages"), settings.number("RotationSector")
     row, column, axis = settings.number("cy"), settings.number("cx"), settings.number("CalibValue")
     column_offset = column - (columns - 1) / 2 if columns and column is not None else None
-    frames, stage = _table(path.with_suffix(".pcp")), _table(path.with_suffix(".pcj"))
+    tables = [path.with_suffix(suffix) for suffix in (".pcp", ".pcj")]
+    frames, stage = map(_table, tables)
+    needed = zip(tables, ("RotPos" in frames, "YS" in stage), strict=True)
+    unread = [table.name for table, is_read in needed if table.is_file() and not is_read]
 
     def angles(places: np.ndarray) -> Angles | None:
         if "RotPos" in frames:
@@ -53,6 +57,7 @@ def parse(settings: Settings) -> SetUp | None:
         is_corrected=True,
         unusable=np.flatnonzero(frames.get("Use", np.ones(1)) == 0).tolist(),
         unapplied={
+            "That is not a table as the scanner writes it, so even steps on one circle are assumed.": unread,
             "The axis is taken as square to the beam, and its tilt is found from the views.": [
                 each for key in ("DetectorRot", "Tilt") for each in settings.changed({f"[Geometry]{key}": 0})
             ],
@@ -80,8 +85,10 @@ def _table(path: Path) -> dict[str, np.ndarray]:
     if not headings or not body:
         return {}
     values = np.full((len(body), len(headings)), np.nan)
+    usual = mode(map(len, body))
     for at, cells in enumerate(body):
-        for column, cell in enumerate(cells[: len(headings)]):
+        # In a line that lacks a cell, it is not known which column the others belong to.
+        for column, cell in enumerate(cells[: len(headings) if len(cells) >= usual else 1]):
             values[at, column] = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else np.nan
     numbers = values[:, 0] - min(values[:, 0].min(), 1) if headings[0] == "ImgNr" else np.arange(len(body))
     if numbers.max() > MAX_VIEWS:

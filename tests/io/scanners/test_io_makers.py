@@ -177,6 +177,15 @@ def test_waygates_tables_give_the_angles_the_rejected_frames_and_a_helix(tmp_pat
         open_scan(file)
 
 
+def test_a_damaged_table_of_waygate_gives_no_wrong_angle_in_silence(tmp_path):
+    file, degrees = waygate(tmp_path), np.r_[TURN, 360] + 0.01
+    rows = [f"{n}\t{'' if n == 3 else f'{angle:e}'}\t100\t1" for n, angle in enumerate(degrees, 1)]
+    (table := tmp_path / "plug.pcp").write_text("\n".join(["ImgNr\tRotPos\tU\tUse", *rows]))
+    assert "frame 2 (no angle)" in assert_reads(file, np.delete(degrees, 2), tolerance=0.02)
+    table.write_text(table.read_text().replace("\t", ";"))
+    assert "plug.pcp" in assert_reads(file, np.r_[TURN, 360])
+
+
 @pytest.mark.parametrize("key", ["ReferenceData/ExpTime", None])
 def test_xradias_exposures_are_evened_out(tmp_path, key):
     times, white = np.float32(np.resize([1, 1, 0.5], 30)), np.full((3, WIDTH), WHITE / 4, "f4")
