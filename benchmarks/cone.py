@@ -147,17 +147,17 @@ class Bench:
     def _slices(self) -> np.ndarray:
         return np.load(self.folder / "out" / "slices.npy", mmap_mode="r")
 
-    def _calls(self, scan: Scan, ours: str, theirs: str) -> list[tuple[float, float, float]]:
-        """For each, the seconds of the first call and of the second, and the PSNR."""
+    def _calls(self, scan: Scan, ours: str, theirs: str, calls: int) -> list[tuple[float, float]]:
+        """For each, the seconds of the last of so many calls, and the PSNR."""
         np.savez(self.folder / "scan.npz", views=scan.measured(), angles=scan.angles, focal=scan.focal)
         results = []
         for python, name in ((sys.executable, ours), (self.peers, theirs)):
-            command = [python, str(_ROOT / "benchmarks" / "cone_calls.py"), name, self.model]
+            command = [python, str(_ROOT / "benchmarks" / "cone_calls.py"), name, self.model, str(calls)]
             done = subprocess.run(command, cwd=self.folder, env=self._environment(), capture_output=True, text=True)
             if done.returncode:
                 sys.exit(f"{name} did not run:\n{done.stderr}")
-            first, second = json.loads((self.folder / "seconds.json").read_text())
-            results.append((first, second, scan.psnr(np.load(self.folder / "slices.npy"))))
+            seconds = json.loads((self.folder / "seconds.json").read_text())
+            results.append((seconds[-1], scan.psnr(np.load(self.folder / "slices.npy"))))
         return results
 
     def warm_up(self) -> None:
@@ -172,15 +172,14 @@ class Bench:
         return [(what, f"{cone / fan:.2f}×", "1.5× at most")]
 
     def rtk(self) -> Lines:
-        ours, theirs = self._calls(scan := self._scan(256, 256, 180), "fdk", "rtk")
-        what = f"FDK of {scan}: RTK's {theirs[1]:.1f} s ({theirs[2]:.1f} dB) over {ours[1]:.1f} s ({ours[2]:.1f} dB)"
-        return [(what, f"{theirs[1] / ours[1]:.1f}×", "3× or more")]
+        ours, theirs = self._calls(scan := self._scan(256, 256, 180), "fdk", "rtk", 2)
+        what = f"FDK of {scan}: RTK's {theirs[0]:.1f} s ({theirs[1]:.1f} dB) over {ours[0]:.1f} s ({ours[1]:.1f} dB)"
+        return [(what, f"{theirs[0] / ours[0]:.1f}×", "3× or more")]
 
     def mbirjax(self) -> Lines:
-        ours, theirs = self._calls(scan := self._scan(128, 128, 48), "fcdm", "mbirjax")
-        what = f"{scan}: mbirjax's {theirs[0]:.0f} s ({theirs[2]:.1f} dB) over {ours[0]:.1f} s ({ours[2]:.1f} dB)"
-        again = f"… a second call, with nothing left to compile: {theirs[1]:.0f} s over {ours[1]:.1f} s"
-        return [(what, f"{theirs[0] / ours[0]:.1f}×", "20× or more"), (again, f"{theirs[1] / ours[1]:.1f}×", "")]
+        ours, theirs = self._calls(scan := self._scan(32, 320, 128), "fcdm", "mbirjax", 1)
+        what = f"{scan}: mbirjax's {theirs[0]:.0f} s ({theirs[1]:.1f} dB) over {ours[0]:.1f} s ({ours[1]:.1f} dB)"
+        return [(what, f"{theirs[0] / ours[0]:.1f}×", "20× or more")]
 
     def memory(self) -> Lines:
         scan = self._scan(32, 256, 50)

@@ -62,13 +62,13 @@ def mbirjax(views: np.ndarray, angles: np.ndarray, focal: float, _: str) -> Call
     return lambda: np.moveaxis(np.asarray(model.recon(views, print_logs=False, logfile_path="mbirjax.log")[0]), -1, 0)
 
 
-def main(name: str, model: str) -> None:
-    """Reads scan.npz, and writes slices.npy and seconds.json: of the first call, which may compile, and the second."""
+def main(name: str, model: str, calls: str) -> None:
+    """Reads scan.npz, and writes slices.npy and the seconds.json of each call. The first may compile."""
     scan, seconds = np.load("scan.npz"), []
     call = {one.__name__: one for one in (fcdm, fdk, rtk, mbirjax)}[name](
         scan["views"], scan["angles"], float(scan["focal"]), model
     )
-    for _ in range(2):
+    for _ in range(int(calls)):
         start = time.perf_counter()
         slices = call()
         seconds.append(time.perf_counter() - start)

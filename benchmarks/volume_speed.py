@@ -112,6 +112,18 @@ class Command:
         gigabytes = max(map(_wait, processes))
         return Cost(time.perf_counter() - start, checked[0] - start, gigabytes)
 
+    def cut_short(self, size: Size, output: Path, rows: int) -> list[float]:
+        """Kill a run once it has finished so many rows. The seconds from its start at which each was."""
+        process, start, times = self.start(size, output, ""), time.perf_counter(), list[float]()
+        while process.poll() is None and len(times) < rows:
+            time.sleep(0.1)
+            times += [time.perf_counter() - start] * (len(_staged(output)) - len(times))
+        process.kill()
+        process.communicate()
+        if len(times) < rows:
+            sys.exit(f"The command ended before {rows} rows were seen to be finished.")
+        return times
+
     def start(self, size: Size, output: Path, flags: str) -> subprocess.Popen:
         words = [self._verb, scan_of(self.folder, size), "-o", output, "--model", self._model, "--overwrite"]
         words += ["--device=cpu", *(["--views", size.views] if self._verb == "inpaint" else []), *flags.split()]
@@ -183,12 +195,10 @@ class Bench:
     def real(self) -> Lines:
         """By default 64 rows of 2,048 columns, from 360 views: killed a quarter of the way, and resumed."""
         folder, size = self._ours.folder, self._wide(self._volume.rows * 8 // 3)
-        process, start = self._ours.start(size, output := folder / "real.h5", ""), time.perf_counter()
-        while process.poll() is None and len(list(folder.glob("real.h5*/*/row*.npz"))) < size.rows // 4:
-            time.sleep(0.1)
-        process.kill()
-        process.communicate()
-        kept = list(folder.glob("real.h5*/*/row*.npz"))
+        scan_of(folder, size)
+        start = time.perf_counter()
+        self._ours.cut_short(size, output := folder / "real.h5", size.rows // 4)
+        kept = _staged(output)
         staged = size.rows * kept[0].stat().st_size
         gigabytes = _wait(self._ours.start(size, output, ""))
         seconds, written = time.perf_counter() - start, output.stat().st_size
@@ -200,6 +210,10 @@ class Bench:
 
     def _wide(self, rows: int) -> Size:
         return Size(rows, 4 * self._volume.columns, round(1800 / 512 * self._volume.views))
+
+
+def _staged(output: Path) -> list[Path]:
+    return list(output.parent.glob(f"{output.name}*/*/row*.npz"))
 
 
 def _wait(process: subprocess.Popen) -> float:
