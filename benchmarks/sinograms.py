@@ -12,7 +12,7 @@ import torch
 from public_scans import SCANS, FullScan, Store, add_arguments, best_step
 
 from fcdm_diffusers import FCDMInpaintPipeline
-from fcdm_diffusers.evaluation.baselines import cubic, linear
+from fcdm_diffusers.evaluation.baselines import TV_UPDATES, cubic, linear
 from fcdm_diffusers.evaluation.metrics import psnr
 from fcdm_diffusers.physics.axis import find_geometry
 from fcdm_diffusers.physics.solver import SliceSolver
@@ -37,7 +37,7 @@ def tv_views(scan: FullScan, kept: np.ndarray, strength: float, form: tuple[bool
     weight = strength * found.tv_weight / (len(start.image) * solver.pixel)
     from_coarse, positive, iterations = form
     image, misfit = (start.image, start.misfit) if from_coarse else (0 * start.image, start.views)
-    image = grid.solve(image, start.frame.widen(misfit), weight, iterations, positive and found.sees_air)
+    image = grid.solve(image, start.frame.widen(misfit), weight, iterations, positive and found.sees_air, TV_UPDATES)
     projection = solver.project(start, image, scan.angles).numpy() * found.contrast
     return projection + linear(views - projection[kept], angles, scan.angles, scan.center)
 

@@ -31,15 +31,18 @@ def cubic(views: np.ndarray, angles: np.ndarray, targets: np.ndarray, center: fl
     return spline(np.mod(targets - start, circle)).astype(views.dtype)
 
 
-TV_STRENGTHS = (0.5, 1.0, 2.0, 4.0, 8.0)
+TV_STRENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
 """The range that holds the best weight of simulated scans, as multiples of the weight that the survey suggests."""
+TV_UPDATES = 10
+"""Of the dual in each iteration. With fewer, the strong weights that noisy scans need do not converge."""
 
 
 def total_variation(views: np.ndarray, angles: np.ndarray, center: float, strength: float = 2.0) -> np.ndarray:
-    """The slice `(columns, columns)` of parallel `(views, columns)` in order along the arc, by 80 iterations of TV."""
+    """The slice `(columns, columns)` of parallel `(views, columns)` in order along the arc, by 50 iterations of TV."""
     solver = SliceSolver(angles, views.shape[1], pixel=1.0)
     (estimate,) = solver.start([solver.blank(torch.tensor(views, dtype=torch.float32), center)])
     grid, found, size = TVGrid(estimate.frame.projector, torch.device("cpu")), estimate.found, len(estimate.image)
     misfit = estimate.frame.widen(estimate.misfit)
-    image = grid.solve(estimate.image, misfit, strength * found.tv_weight / size, 80, found.sees_air) * found.contrast
+    weight = strength * found.tv_weight / size
+    image = grid.solve(estimate.image, misfit, weight, 50, found.sees_air, TV_UPDATES) * found.contrast
     return affine_transform(image.numpy(), np.eye(2), middle(size) - middle(views.shape[1]), (views.shape[1],) * 2)

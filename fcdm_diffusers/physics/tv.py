@@ -94,24 +94,32 @@ class TVGrid:
         variation = torch.hypot(image.diff(dim=-2)[..., 1:], image.diff(dim=-1)[..., 1:, :]).sum((-2, -1))
         return self._norm * (misfit * self.weigh(misfit)).sum((-2, -1)) / 2 + weight / self.projector.pixel * variation
 
-    def solve(self, image: Tensor, misfit: Tensor, weight: float | Tensor, iterations: int, positive: bool) -> Tensor:
+    def solve(
+        self, image: Tensor, misfit: Tensor, weight: float | Tensor, iterations: int, positive: bool, updates: int = 1
+    ) -> Tensor:
         """Run FISTA from `image`, whose projection falls short of the data by `misfit`."""
-        return self.descend(image, self.projector.backproject(self.weigh(misfit)), weight, iterations, positive)
+        pull = self.projector.backproject(self.weigh(misfit))
+        return self.descend(image, pull, weight, iterations, positive, updates)
 
-    def descend(self, image: Tensor, pull: Tensor, weight: float | Tensor, iterations: int, positive: bool) -> Tensor:
+    def descend(
+        self, image: Tensor, pull: Tensor, weight: float | Tensor, iterations: int, positive: bool, updates: int = 1
+    ) -> Tensor:
         """`solve`, given the weighted back-projection of the misfit. `pull` is overwritten.
 
-        The proximal step of TV is a single dual update, warm-started from the iteration before.
+        The proximal step of TV is so many `updates` of its dual, warm-started from the iteration before. One serves
+        for a dozen iterations. Under a strong weight, the momentum of a longer run makes its error grow.
         """
         data = pull.add_(self.normal(image)).contiguous()
         inverse_radius = torch.zeros_like(data).add_((self._norm * self.projector.pixel / weight) ** 2)
         dual = data.new_zeros(3, *data.shape)
         ahead, image, pace = image, torch.empty_like(data).copy_(image), 1.0
-        step = _compiled_step if compiled.runs_compiled(data) else _step
+        step, least = _compiled_step if compiled.runs_compiled(data) else _step, 0.0 if positive else -math.inf
         for _ in range(iterations):
             descent = torch.add(data, ahead, out=torch.empty_like(data)).sub_(self.normal(ahead))
             last, pace = pace, (1 + math.sqrt(1 + 4 * pace**2)) / 2
-            step(descent, image, dual, inverse_radius, self.disc, 0.0 if positive else -math.inf, (1 - last) / pace)
+            for _ in range(updates - 1):
+                step(descent.clone(), image.clone(), dual, inverse_radius, self.disc, least, 0.0)
+            step(descent, image, dual, inverse_radius, self.disc, least, (1 - last) / pace)
             ahead = descent
         return image
 

@@ -5,14 +5,14 @@ import sys
 import h5py
 import numpy as np
 import pytest
-from discs import decibels, disc_sinogram, half_turn
+from discs import decibels, disc_image, disc_sinogram, half_turn
 from PIL import Image
 
 from fcdm_diffusers.cli import main
 from fcdm_diffusers.data.masks import make_mask
 from fcdm_diffusers.data.preparation import tomobank_split
 from fcdm_diffusers.evaluation import self_check
-from fcdm_diffusers.evaluation.baselines import cubic, linear
+from fcdm_diffusers.evaluation.baselines import cubic, linear, total_variation
 
 ANGLES = half_turn(60)
 FULL = disc_sinogram(ANGLES, 64, noise=0.002)
@@ -83,6 +83,12 @@ def test_evaluate_scores_only_the_scans_that_tomobanks_split_holds_out(tmp_path,
     assert len(scored(tmp_path / "t.csv")) == len(tomobank_split(scans, {}).test) < 6
     assert main(["evaluate", str(scans[0]), "--tomobank", *flags]) == 1 and "at least 3" in capsys.readouterr().err
     assert main(["evaluate", str(scans[0]), *flags]) == 1 and "--resize is for" in capsys.readouterr().err
+
+
+def test_total_variation_converges_under_the_strong_weights_that_noise_needs():
+    views, truth = disc_sinogram(half_turn(32), 128, noise=0.05), disc_image(128) / 128
+    weak, best, strong = (decibels(total_variation(views, half_turn(32), 63.5, s), truth) for s in (0.25, 2, 8))
+    assert best > weak + 4 and strong > best - 6
 
 
 def test_the_demo_beats_interpolation_and_draws_it(tmp_path, capsys):
