@@ -58,7 +58,7 @@ def model_card(repo_id: str, record: dict[str, Any] | None) -> str:
     if record:
         stages = {name: part for name, part in record.items() if name != "settings"}
         training = f"From the run's own record; `training_record.json` also holds every setting.\n\n{_table(stages)}"
-        if "stage2" not in record:
+        if not record.keys() & {"stage2", "base"}:
             training = f"**So far this holds only what comes before stage 2, and does not load yet.**\n\n{training}"
     return _TEXT.format(
         metadata=metadata.to_yaml(), title=_code(repo_id), repo_id=json.dumps(repo_id), training=training

@@ -161,6 +161,11 @@ def test_a_file_name_stays_text_in_the_card():
     assert "| `data` | `` a\\|b `x` # <script> `` |" in card and "| `steps` | `7` |" in card
 
 
+def test_only_the_card_of_an_unfinished_run_says_that_it_does_not_load():
+    assert "does not load" in model_card("lab/model", {"prior": {"steps": 7}})
+    assert "does not load" not in model_card("lab/model", {"base": {"stage2": {}}, "prior": {"steps": 7}})
+
+
 def test_the_snippet_that_the_hub_shows_works_and_our_class_runs_none_of_its_code(hub, pipe, tmp_path):
     pipe.save_pretrained(tmp_path / "saved", push_to_hub=True, repo_id="lab/model", token=TOKEN)
     for source in ("lab/model", tmp_path / "saved"):
