@@ -30,6 +30,7 @@ from .uncertainty import Calibration, views_to_hide
 from .views import Filler, GeneratorOf, Views, fit_calibration
 
 _FAN_ENOUGH = 2.0  # Slices that a row's rays may stray, for the safety net to try it as a fan.
+_UNFORESEEN = 0.5  # The error of a voxel that no ray reaches, over the spread of its slice's values.
 
 
 @dataclass(frozen=True)
@@ -179,7 +180,8 @@ class ConeFiller(Filler):
     def reconstruct(self, rows: Rows, places: range, size: int, work: Workspace) -> list[Stack]:
         """The prior's slices plus the FDK of what they leave of the filled views; and their std if asked for."""
         solved, between = self._solve(rows, work), angles_between(self.angles, self.columns)
-        radius = Coverage(rows.beam, rows.count, self.columns, rows.center).radius
+        coverage = Coverage(rows.beam, rows.count, self.columns, rows.center)
+        radius, distances = coverage.radius, radii(size)
         geometry = np.r_[self.angles, between], self.columns, rows.center, size
         fdk = ConeProjector(*geometry, beam=rows.beam, rows=rows.count, radius=min(radius, size / math.sqrt(2)))
 
@@ -193,7 +195,7 @@ class ConeFiller(Filler):
         rests = backproject_stack(work, fdk.for_fdk(), views, places, reached)
         work.release(views)
         like, solver = rows.read(0).given, solved.solver
-        seen = torch.as_tensor(radii(size) <= radius, device=self.pipe.device)
+        seen = torch.as_tensor(distances <= radius, device=self.pipe.device)
 
         fidelity, contrast = fidelity_of(self), solver.found.contrast
         corrections = [solver.correction(solved.volume)] if fidelity else []
@@ -205,6 +207,9 @@ class ConeFiller(Filler):
                 image = image + given_back(three[1], three.sum(0), fidelity)
             error = read_one(solved.error, place) * contrast if self.options.return_std else None
             parts = compose(image * contrast, error, read_one(rests, place), solver.pixel)
+            if error is not None:  # The prior takes the object to go on where rays miss the detector, and it may not.
+                lost = parts[0].new_tensor(coverage.lost_shares(place, distances))
+                parts[1] = torch.hypot(parts[1], _UNFORESEEN * parts[0][seen].std() * lost)
             return [(part * seen).to(like.device, torch.promote_types(like.dtype, torch.float32)) for part in parts]
 
         stacks = work.make(each(finish), places, 4, 1 + self.options.return_std)

@@ -84,7 +84,7 @@ def spectrum_of_misfit(misfit: Tensor, nearest: Sequence[Tensor]) -> list[float]
     )
     sums = torch.stack([part.mean(0) for part in (power, shared, theirs, power.square())])
     ends = [round(share * sums.shape[1]) for share in _OCTAVES]
-    bands = [sums[:, start:stop].mean(1) for start, stop in zip(ends, ends[1:], strict=False)]
+    bands = [sums[:, start : max(stop, start + 1)].mean(1) for start, stop in zip(ends, ends[1:], strict=False)]
     own, shared, theirs, squares = torch.stack(bands, 1)
     own = own + 1e-3
     peaks = (squares / (2 * own**2) + 0.1).log()

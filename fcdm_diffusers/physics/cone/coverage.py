@@ -67,11 +67,20 @@ class Coverage:
     def seen_shares(self, slices: range) -> np.ndarray:
         """For each slice, the share of its rays that meet the detector's rows."""
         depths = np.linspace(-1, 1, 65)[1:-1]
-        weights, level = np.sqrt(1 - depths**2), self.beam.level(self.rows)
+        weights = np.sqrt(1 - depths**2)
+        return self._meets(np.asarray(slices)[:, None], depths * self.radius) @ weights / weights.sum()
+
+    def lost_shares(self, index: int, distances: np.ndarray) -> np.ndarray:
+        """For voxels of a slice at these distances from the axis, the share of a turn's rays that miss the rows."""
+        rings, turn = np.linspace(0, self.radius, 33), (np.arange(64) + 0.5) * np.pi / 64
+        return np.interp(distances, rings, 1 - self._meets(index, np.outer(rings, np.cos(turn))).mean(1))
+
+    def _meets(self, slices: np.ndarray | int, depths: np.ndarray) -> np.ndarray:
+        """Whether the ray through a slice, so far behind the axis, meets the detector's rows."""
+        level = self.beam.level(self.rows)
         axis = math.cos(math.atan((self.center - self.beam.facing(self.center)) / self.beam.focal_length))
-        steps = (axis + depths * self.radius / self.beam.focal_length).clip(min=0.1)
-        met = level + (np.asarray(slices)[:, None] - level) / steps
-        return (np.abs(met - (self.rows - 1) / 2) < self.rows / 2 + _SPARE_ROWS) @ weights / weights.sum()
+        met = level + (slices - level) / (axis + depths / self.beam.focal_length).clip(min=0.1)
+        return np.abs(met - (self.rows - 1) / 2) < self.rows / 2 + _SPARE_ROWS
 
     def warning(self, slices: range) -> str | None:
         """A sentence if too few rays reach some of these slices."""
