@@ -27,7 +27,7 @@ def pooled_correction(state: SliceState, neighbours: Sequence[Neighbour]) -> Ten
 def given_back(correction: Tensor, pooled: Tensor, fidelity: float) -> Tensor:
     """What is added to a slice whose misfit has this `correction`.
 
-    Up to a `fidelity` of a half it is mostly what stands out from the noise in `pooled`, which costs next to no
+    Up to a `fidelity` of a half it is mostly what stands out from the noise in `pooled`, which costs little
     accuracy. Towards 1 it becomes the whole correction, noise and all, so that the slice fits the views best.
     """
     strength = binomial_blur(pooled).abs_()
