@@ -22,7 +22,7 @@ FILTER_TRANSFORM = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1
 ADD, RELU, SILU = range(3)
 _TILES, _CACHE_LINE = 16, 16
 
-_inline: Any = numba.njit(inline="always", error_model="numpy")
+inline: Any = numba.njit(inline="always", error_model="numpy")
 
 
 def _product(vectors: int) -> Any:
@@ -87,7 +87,7 @@ def _prefetch(_: Any, array: Any, at: Any) -> Any:
     return types.void(array, types.intp), build
 
 
-@_inline
+@inline
 def _prefetch_tile(image: np.ndarray, tile: int, across: int, first_row: int, rows: int) -> None:
     for y in range(TILE * (tile // across) + first_row, TILE * (tile // across) + first_row + rows):
         start = (y * image.shape[1] + TILE * (tile % across) + 1) * image.shape[2]
@@ -95,8 +95,8 @@ def _prefetch_tile(image: np.ndarray, tile: int, across: int, first_row: int, ro
             _prefetch(image, at)
 
 
-@_inline
-def _multiply(
+@inline
+def multiply(
     source: np.ndarray,
     at: int,
     step: int,
@@ -121,14 +121,14 @@ def _multiply(
             done += 3 * LANES
 
 
-@_inline
-def _aligned(count: int) -> np.ndarray:
+@inline
+def aligned(count: int) -> np.ndarray:
     values = np.zeros(count + LANES, np.float32)
     return values[LANES - np.intp(values.ctypes.data) // 4 % LANES :]
 
 
-@_inline
-def _transform(source: np.ndarray, at: int, step: int, out: np.ndarray, to: int, stride: int) -> None:
+@inline
+def transform(source: np.ndarray, at: int, step: int, out: np.ndarray, to: int, stride: int) -> None:
     """Winograd's Bᵀ on six vectors."""
     a, b, c = load(source, at), load(source, at + step), load(source, at + 2 * step)
     d, e, f = load(source, at + 3 * step), load(source, at + 4 * step), load(source, at + 5 * step)
@@ -140,8 +140,8 @@ def _transform(source: np.ndarray, at: int, step: int, out: np.ndarray, to: int,
     store(out, to + 5 * stride, 4 * b + (f - 5 * d))
 
 
-@_inline
-def _transform_back(source: np.ndarray, at: int, step: int, out: np.ndarray, to: int, stride: int) -> None:
+@inline
+def transform_back(source: np.ndarray, at: int, step: int, out: np.ndarray, to: int, stride: int) -> None:
     """Winograd's Aᵀ, from six vectors to four."""
     b, c = load(source, at + step), load(source, at + 2 * step)
     d, e = load(source, at + 3 * step), load(source, at + 4 * step)
@@ -151,7 +151,7 @@ def _transform_back(source: np.ndarray, at: int, step: int, out: np.ndarray, to:
     store(out, to + 3 * stride, (b - c) + 8 * (d - e) + load(source, at + 5 * step))
 
 
-@_inline
+@inline
 def _silu(values: Any) -> Any:
     """With exp(−x) as the 64th power of a short series."""
     x = lesser(greater(values, -20), 20) * (-1 / 64)
@@ -181,8 +181,8 @@ def convolve(
     inputs, outputs, line, across = filters.shape[1], filters.shape[2], source.shape[1], -(-width // TILE)
     # One vector more keeps the 36 planes out of each other's place in the cache.
     in_plane, out_plane, channels = _TILES * inputs + LANES, _TILES * outputs + LANES, np.arange(inputs)
-    spectra, products = _aligned(SPAN**2 * in_plane), _aligned(SPAN**2 * out_plane)
-    half, whole = _aligned(SPAN**2 * LANES), _aligned(TILE**2 * LANES)
+    spectra, products = aligned(SPAN**2 * in_plane), aligned(SPAN**2 * out_plane)
+    half, whole = aligned(SPAN**2 * LANES), aligned(TILE**2 * LANES)
     for first in range(first_row * across, stop_row * across, _TILES):
         count = min(_TILES, stop_row * across - first)
         for tile in range(count):
@@ -190,9 +190,9 @@ def convolve(
             for channel in range(0, inputs, LANES):
                 at, to = (top * line + left) * inputs + channel, tile * inputs + channel
                 for x in range(SPAN):
-                    _transform(source, at + x * inputs, line * inputs, half, x * LANES, SPAN * LANES)
+                    transform(source, at + x * inputs, line * inputs, half, x * LANES, SPAN * LANES)
                 for y in range(SPAN):
-                    _transform(half, y * SPAN * LANES, LANES, spectra, to + y * SPAN * in_plane, in_plane)
+                    transform(half, y * SPAN * LANES, LANES, spectra, to + y * SPAN * in_plane, in_plane)
         for plane in range(SPAN**2):
             for tile in range(0, count, PIXELS):
                 # The images outgrow the cache, so what the transforms need next is fetched during the products.
@@ -201,15 +201,15 @@ def convolve(
                 elif plane < 2 * _TILES and tile == PIXELS:
                     _prefetch_tile(out, first + plane // 2, across, 1 + 2 * (plane % 2), 2)
                 at, to = plane * in_plane + tile * inputs, plane * out_plane + tile * outputs
-                _multiply(spectra, at, inputs, channels, filters, plane * inputs * outputs, products, to)
+                multiply(spectra, at, inputs, channels, filters, plane * inputs * outputs, products, to)
         for tile in range(count):
             top, left = TILE * ((first + tile) // across), TILE * ((first + tile) % across)
             for channel in range(0, outputs, LANES):
                 for x in range(SPAN):
                     at = tile * outputs + channel + x * out_plane
-                    _transform_back(products, at, SPAN * out_plane, half, x * LANES, SPAN * LANES)
+                    transform_back(products, at, SPAN * out_plane, half, x * LANES, SPAN * LANES)
                 for y in range(TILE):
-                    _transform_back(half, y * SPAN * LANES, LANES, whole, y * TILE * LANES, LANES)
+                    transform_back(half, y * SPAN * LANES, LANES, whole, y * TILE * LANES, LANES)
                 for y in range(min(TILE, height - top)):
                     for x in range(min(TILE, width - left)):
                         to = ((top + y + 1) * line + left + x + 1) * outputs + channel
@@ -243,7 +243,7 @@ def mix(
     and of a column.
     """
     outputs = weights.shape[1]
-    products = _aligned(PIXELS * outputs)
+    products = aligned(PIXELS * outputs)
     for y in range(first_row, stop_row):
         for next_x in range(0, width, PIXELS):
             left = min(next_x, width - PIXELS)
@@ -251,7 +251,7 @@ def mix(
             for place in sources[:: 1 if source_steps[1] < _CACHE_LINE else _CACHE_LINE]:
                 for x in range(0, PIXELS * source_steps[1], max(source_steps[1], _CACHE_LINE)):
                     _prefetch(source, at + 4 * PIXELS * source_steps[1] + x + place)
-            _multiply(source, at, source_steps[1], sources, weights, 0, products, 0)
+            multiply(source, at, source_steps[1], sources, weights, 0, products, 0)
             for x in range(next_x, left + PIXELS):
                 for vector in range(len(places)):
                     to = y * out_steps[0] + x * out_steps[1] + places[vector]

@@ -84,7 +84,7 @@ def _simulated(job: Job, stage: str, has_prior: bool) -> Split:
     seeds = (0, 1) if stage == "prior" or not has_prior else (3, 4)
     count = data.prior_examples if stage == "prior" else data.simulated_scans
     return Split(
-        SimulatedScans(count, (0, seeds[0]), *shape, **more),
+        SimulatedScans(count, (data.seed, seeds[0]), *shape, **more),
         SimulatedScans(data.validation_examples, (0, seeds[1]), *shape, **more),
         f"{count} simulated scans{real}",
     )

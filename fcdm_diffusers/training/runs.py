@@ -26,13 +26,22 @@ def _refuse_to_overwrite(job: Job, first_stage: str, loss: str) -> None:
         raise ValueError(f"{job.output} holds a pipeline, {loss} would be lost. Give another --output.")
 
 
+def _holds_only_parts(folder: Path) -> bool:
+    return (folder / "prior").is_dir() and not (folder / checkpoints.INDEX).exists()
+
+
+def _base_record(folder: str) -> dict[str, Any]:
+    return {"base": {key: part for key, part in (checkpoints.read_record(folder) or {}).items() if key != "settings"}}
+
+
+def _slower(schedule: StageSettings) -> StageSettings:
+    return replace(schedule, learning_rate=schedule.learning_rate * schedule.finetune_factor)
+
+
 def fine_tuning(job: Job, schedule: StageSettings) -> tuple[FCDMInpaintPipeline, dict[str, Any], StageSettings]:
     """The pipeline to start from, the start of its new record, and the slower schedule."""
     pipeline = FCDMInpaintPipeline.from_pretrained(str(job.start_from))
-    base = {
-        key: part for key, part in (checkpoints.read_record(pipeline.name_or_path) or {}).items() if key != "settings"
-    }
-    return pipeline, {"base": base}, replace(schedule, learning_rate=schedule.learning_rate * schedule.finetune_factor)
+    return pipeline, _base_record(pipeline.name_or_path), _slower(schedule)
 
 
 def _saved_prior(job: Job) -> SlicePriorModel | None:
@@ -75,7 +84,7 @@ def train_rounds(job: Job, prior: SlicePriorModel, split: Split, schedule: Stage
         before = RoundStage(prior, last, schedule).validate(_round_data(job, split, prior, last), torch.device("cpu"))
         facts["validation_psnr_before"] = before["psnr"]
     for index in range(last + 1):
-        if index and not job.start_from:  # Each round starts from what the one before has learned.
+        if schedule.inherit if job.start_from else index:  # It starts from what the round before has learned.
             prior.rounds[index].load_state_dict(prior.rounds[index - 1].state_dict())
         stage, data = RoundStage(prior, index, schedule), _round_data(job, split, prior, index)
         if not is_finished(run, stage.name, schedule.steps):
@@ -97,10 +106,15 @@ def run_prior(job: Job) -> None:
     if not settings.data.physics_fill:
         raise ValueError("The paper's form (data.physics_fill = false) has no slice prior. Start with train_stage1.py.")
     torch.manual_seed(job.seed)
-    if job.start_from:
+    if job.start_from and _holds_only_parts(Path(job.start_from)):
+        prior, schedule = SlicePriorModel.from_pretrained(Path(job.start_from, "prior")), _slower(schedule)
+        record = _base_record(job.start_from)
+    elif job.start_from:
         pipeline, record, schedule = fine_tuning(job, schedule)
         fill_of(pipeline).require("fine-tuning the prior")
-    prior = pipeline.prior if pipeline else SlicePriorModel(**settings.prior)
+        prior = pipeline.prior
+    else:
+        prior, record = SlicePriorModel(**settings.prior), {}
     run, facts = train_rounds(job, prior, split_for(job, "prior", True), schedule)
     main = run.accelerator.is_main_process
     if main and pipeline:
@@ -108,7 +122,8 @@ def run_prior(job: Job) -> None:
         job.report_fine_tuning(facts["validation_psnr_before"], facts["validation_psnr"])
     elif main and not (job.output / checkpoints.INDEX).exists():
         # Rounded as it will be stored, so that the two stages see what users will get.
-        _save_part(job, prior.half() if settings.pipeline.half_precision_weights else prior, "prior", {"prior": facts})
+        stored = prior.half() if settings.pipeline.half_precision_weights else prior
+        _save_part(job, stored, "prior", {**record, "prior": facts})
     if main:
         job.upload()
     run.accelerator.end_training()

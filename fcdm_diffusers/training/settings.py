@@ -41,6 +41,8 @@ class DataSettings:
     """The same for scans that the user gives."""
     validation_examples: int = 48
     workers: int = 0
+    seed: int = 0
+    """Another gives other simulated scans to train on. Those for validation stay."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,8 @@ class StageSettings:
     """Stage 2: average the logarithms of the samples' errors, as a mean of PSNRs does."""
     slice_weight: float = 0.0
     """Stage 2: the weight of the error that the decoded views leave in their slice."""
+    inherit: bool = False
+    """Rounds, with `--from`: as in a new prior, each starts from the one trained before it; the first from the last."""
 
 
 @dataclass(frozen=True)

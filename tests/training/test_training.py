@@ -126,6 +126,17 @@ def test_the_prior_resumes_within_a_later_round(with_prior, tmp_path, monkeypatc
     assert same_weights(tmp_path, with_prior, "prior")
 
 
+def test_a_prior_without_its_pipeline_is_trained_on_and_hands_its_rounds_on(tmp_path):
+    assert train("prior", tmp_path / "first") == 0
+    again = "--from", tmp_path / "first", "--set", "rounds.inherit=true", "rounds.finetune_factor=0", "data.seed=1"
+    assert train("prior", tmp_path / "second", *again) == 0
+    first, second = (load_file(tmp_path / name / "prior" / WEIGHTS) for name in ("first", "second"))
+    assert not torch.equal(first["rounds.0.fold.weight"], first["rounds.1.fold.weight"])
+    assert all(torch.equal(second[f"rounds.{n}.fold.weight"], first["rounds.1.fold.weight"]) for n in (0, 1))
+    assert train(1, tmp_path / "second") == 0 and train(2, tmp_path / "second") == 0
+    assert record(tmp_path / "second")["base"]["prior"] == record(tmp_path / "first")["prior"]
+
+
 def test_both_networks_are_fine_tuned_on_recorded_volumes(with_prior, trained, tmp_path, capsys):
     assert (
         fcdm(["simulate", "-o", str(tmp_path), "--count", "2", "--columns", "48", "--views", "48", "--rows", "4"]) == 0
