@@ -177,7 +177,7 @@ class Bench:
         return [(what, f"{theirs[0] / ours[0]:.1f}×", "3× or more")]
 
     def mbirjax(self) -> Lines:
-        ours, theirs = self._calls(scan := self._scan(32, 320, 128), "fcdm", "mbirjax", 1)
+        ours, theirs = self._calls(scan := self._scan(24, 256, 128), "fcdm", "mbirjax", 1)
         what = f"{scan}: mbirjax's {theirs[0]:.0f} s ({theirs[1]:.1f} dB) over {ours[0]:.1f} s ({ours[1]:.1f} dB)"
         return [(what, f"{theirs[0] / ours[0]:.1f}×", "20× or more")]
 

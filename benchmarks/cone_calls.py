@@ -4,6 +4,7 @@ Each function takes `(views, rows, columns)`, radians and the source's distance 
 """
 
 import json
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -55,7 +56,8 @@ def rtk(views: np.ndarray, angles: np.ndarray, focal: float, _: str) -> Call:
 
 
 def mbirjax(views: np.ndarray, angles: np.ndarray, focal: float, _: str) -> Call:
-    """With its default settings."""
+    """With its default settings, but on one device with all cores: two on two cores wait for each other, and abort."""
+    os.environ.setdefault("MBIRJAX_NUM_CPU_DEVICES", "1")
     from mbirjax import ConeBeamModel
 
     model = ConeBeamModel(views.shape, angles, source_detector_dist=focal, source_iso_dist=focal)
