@@ -12,11 +12,10 @@ import torch
 from public_scans import SCANS, FullScan, Store, add_arguments, best_step
 
 from fcdm_diffusers import FCDMInpaintPipeline
-from fcdm_diffusers.evaluation.baselines import TV_UPDATES, cubic, linear
+from fcdm_diffusers.evaluation.baselines import cubic, descend_tv, linear
 from fcdm_diffusers.evaluation.metrics import psnr
 from fcdm_diffusers.physics.axis import find_geometry
 from fcdm_diffusers.physics.solver import SliceSolver
-from fcdm_diffusers.physics.tv import TVGrid
 
 # Whether TV starts from the coarse pass, whether it is non-negative if air is seen, and its iterations.
 _TV_FORMS = ((True, True, 60), (False, True, 30), (False, False, 60))
@@ -33,12 +32,10 @@ def tv_views(scan: FullScan, kept: np.ndarray, strength: float, form: tuple[bool
     views, angles = scan.sinogram[kept], scan.angles[kept]
     solver = SliceSolver(angles, views.shape[1], scan.beam)
     (start,) = solver.start([solver.blank(torch.tensor(views), scan.center)])
-    found, grid = start.found, TVGrid(start.frame.projector, torch.device("cpu"))
-    weight = strength * found.tv_weight / (len(start.image) * solver.pixel)
     from_coarse, positive, iterations = form
-    image, misfit = (start.image, start.misfit) if from_coarse else (0 * start.image, start.views)
-    image = grid.solve(image, start.frame.widen(misfit), weight, iterations, positive and found.sees_air, TV_UPDATES)
-    projection = solver.project(start, image, scan.angles).numpy() * found.contrast
+    start = start if from_coarse else replace(start, image=0 * start.image)
+    image = descend_tv(start, strength, iterations, positive)
+    projection = solver.project(start, image, scan.angles).numpy() * start.found.contrast
     return projection + linear(views - projection[kept], angles, scan.angles, scan.center)
 
 

@@ -9,7 +9,7 @@ from scipy.ndimage import affine_transform
 
 from ..physics.geometry import arc_start, match_angles, middle, turn_of
 from ..physics.interpolation import interpolate_views, mirror
-from ..physics.solver import SliceSolver
+from ..physics.solver import Estimate, SliceSolver
 from ..physics.tv import TVGrid
 
 
@@ -33,16 +33,20 @@ def cubic(views: np.ndarray, angles: np.ndarray, targets: np.ndarray, center: fl
 
 TV_STRENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
 """The range that holds the best weight of simulated scans, as multiples of the weight that the survey suggests."""
-TV_UPDATES = 10
-"""Of the dual in each iteration. With fewer, the strong weights that noisy scans need do not converge."""
+_TV_UPDATES = 10  # Of the dual in each iteration. With fewer, the strong weights that noisy scans need diverge.
+
+
+def descend_tv(start: Estimate, strength: float, iterations: int, positive: bool = True) -> torch.Tensor:
+    """The slice on `start`'s grid and in its units. It is kept `positive` only where air is seen."""
+    found, projector = start.found, start.frame.projector
+    weight = strength * found.tv_weight / (len(start.image) * projector.pixel)
+    given = start.image, start.frame.widen(start.misfit), weight, iterations, positive and found.sees_air
+    return TVGrid(projector, torch.device("cpu")).solve(*given, _TV_UPDATES)
 
 
 def total_variation(views: np.ndarray, angles: np.ndarray, center: float, strength: float = 2.0) -> np.ndarray:
     """The slice `(columns, columns)` of parallel `(views, columns)` in order along the arc, by 50 iterations of TV."""
     solver = SliceSolver(angles, views.shape[1], pixel=1.0)
-    (estimate,) = solver.start([solver.blank(torch.tensor(views, dtype=torch.float32), center)])
-    grid, found, size = TVGrid(estimate.frame.projector, torch.device("cpu")), estimate.found, len(estimate.image)
-    misfit = estimate.frame.widen(estimate.misfit)
-    weight = strength * found.tv_weight / size
-    image = grid.solve(estimate.image, misfit, weight, 50, found.sees_air, TV_UPDATES) * found.contrast
-    return affine_transform(image.numpy(), np.eye(2), middle(size) - middle(views.shape[1]), (views.shape[1],) * 2)
+    (start,) = solver.start([solver.blank(torch.tensor(views, dtype=torch.float32), center)])
+    image = (descend_tv(start, strength, 50) * start.found.contrast).numpy()
+    return affine_transform(image, np.eye(2), middle(len(image)) - middle(views.shape[1]), (views.shape[1],) * 2)
