@@ -201,13 +201,13 @@ class ConeFiller(Filler):
         corrections = [solver.correction(solved.volume)] if fidelity else []
 
         def finish(place: int) -> list[Tensor]:
-            image = read_one(solved.volume.image, place)
+            image, error = (read_one(stack, place) * contrast for stack in (solved.volume.image, solved.error))
+            back, std = None, self.options.return_std
             for correction in corrections:
-                three = read_beyond(correction, range(place - 1, place + 2))
-                image = image + given_back(three[1], three.sum(0), fidelity)
-            error = read_one(solved.error, place) * contrast if self.options.return_std else None
-            parts = compose(image * contrast, error, read_one(rests, place), solver.pixel)
-            if error is not None:  # The prior takes the object to go on where rays miss the detector, and it may not.
+                three = read_beyond(correction, range(place - 1, place + 2)) * contrast
+                back = given_back(three[1], three.sum(0), error, fidelity)
+            parts = compose(image, error if std else None, back, read_one(rests, place), solver.pixel)
+            if std:  # The prior takes the object to go on where rays miss the detector, and it may not.
                 lost = parts[0].new_tensor(coverage.lost_shares(place, distances))
                 parts[1] = torch.hypot(parts[1], _UNFORESEEN * parts[0][seen].std() * lost)
             return [(part * seen).to(like.device, torch.promote_types(like.dtype, torch.float32)) for part in parts]

@@ -6,12 +6,14 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
 from ..models import SlicePriorModel
+from ..physics.filters import rms
 from .evidence import OFFSETS, Neighbour, SliceState, on_grid
 from .statistics import binomial_blur
 
 _SIGNIFICANT = 3.2  # Deviations of the correction around it.
 _BLOCK = 8  # "Around it" is three such blocks wide.
 _GAIN = 2.0  # Sparse views hold about half of a small feature's spectrum.
+_NOISY = 1.3  # The size of the correction over that of the error, at which half as much is given back.
 
 
 def default_fidelity(prior: SlicePriorModel) -> float:
@@ -24,15 +26,18 @@ def pooled_correction(state: SliceState, neighbours: Sequence[Neighbour]) -> Ten
     return sum((on_grid(other.correction, len(state.image)) * unit for other, unit in beside), state.correction)
 
 
-def given_back(correction: Tensor, pooled: Tensor, fidelity: float) -> Tensor:
-    """What is added to a slice whose misfit has this `correction`.
+def given_back(correction: Tensor, pooled: Tensor, error: Tensor, fidelity: float) -> Tensor:
+    """What is added to a slice whose misfit has this `correction`, and of which the prior expects this `error`.
 
     Up to a `fidelity` of a half it is mostly what stands out from the noise in `pooled`, which costs little
-    accuracy. Towards 1 it becomes the whole correction, noise and all, so that the slice fits the views best.
+    accuracy. A correction far larger than the error is nearly all noise, and would only add specks, so less of it is
+    taken. Towards 1 it becomes the whole correction, noise and all, so that the slice fits the views best.
     """
+    noisiness = min(rms(correction) / (_NOISY * rms(error) + 1e-30), 1e3)
+    trust = 1 - min(1, 2 - 2 * fidelity) * (1 - 1 / (1 + noisiness**6))
     strength = binomial_blur(pooled).abs_()
     blocks = avg_pool2d(strength[None, None], _BLOCK, ceil_mode=True)
     usual = interpolate(avg_pool2d(blocks, 3, 1, 1, count_include_pad=False), strength.shape, mode="bilinear")[0, 0]
     standing = strength.div_(usual.mul_(1.25 * _SIGNIFICANT).add_(1e-30)).square_().square_()
     everywhere, significant = fidelity**3, binomial_blur(standing.neg_().expm1_().neg_())
-    return significant.mul_(_GAIN * min(1, 2 * fidelity) * (1 - everywhere)).add_(everywhere).mul_(correction)
+    return significant.mul_(_GAIN * min(1, 2 * fidelity) * (1 - everywhere)).add_(everywhere).mul_(trust * correction)

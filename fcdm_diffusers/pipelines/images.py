@@ -41,16 +41,18 @@ def _resampled(image: Tensor, pixel: float, size: int) -> Tensor:
     return matrix @ image @ matrix.T
 
 
-def compose(image: Tensor, error: Tensor | None, rest: Tensor, pixel: float) -> list[Tensor]:
+def compose(image: Tensor, error: Tensor | None, back: Tensor | None, rest: Tensor, pixel: float) -> list[Tensor]:
     """The slice and, given the prior's `error`, its std.
 
     Args:
-        image, error: on the prior's grid, whose pixels are `pixel` columns wide.
+        image, error, back: on the prior's grid, whose pixels are `pixel` columns wide. The last is `given_back`.
         rest: the FBP of what the prior's slice leaves of the filled views.
     """
-    whole = _resampled(image, pixel, len(rest)) + rest
+    whole = _resampled(image if back is None else image + back, pixel, len(rest)) + rest
     if error is None:
         return [whole]
+    if back is not None:
+        rest = rest + _resampled(back, pixel, len(rest))
     # What only the views hold may be the object's or the detector's, so it counts as doubt.
     variance = _resampled(error, pixel, len(rest)).square() + avg_pool2d(rest.square()[None], 5, 1, 2)[0]
     return [whole, variance.sqrt()]
@@ -74,10 +76,10 @@ class Imager:
         if row.estimate is None or row.error is None:
             return views.estimate.new_zeros(size, size), views.estimate.new_zeros(size, size)
         rest = self._fbp(views.estimate - views.explained + row.low / row.span, row.center)
-        image, contrast = row.estimate.image, row.estimate.found.contrast
+        estimate, back = row.estimate, None
+        image, error = (part * estimate.found.contrast for part in (estimate.image, row.error * estimate.grid.disc))
         if (fidelity := fidelity_of(filler)) and row.pooled is not None:
-            image = image + given_back(row.estimate.correction, row.pooled, fidelity)
-        error = row.error * row.estimate.grid.disc * contrast if filler.options.return_std else None
-        seen = self._seen(row.center).to(rest.device)
-        whole, *std = (part * seen for part in compose(image * contrast, error, rest, filler.solver.pixel))
+            back = given_back(estimate.correction * estimate.found.contrast, row.pooled, error, fidelity)
+        parts = compose(image, error if filler.options.return_std else None, back, rest, filler.solver.pixel)
+        whole, *std = (part * self._seen(row.center).to(rest.device) for part in parts)
         return whole, std[0] if std else whole.new_zeros(())

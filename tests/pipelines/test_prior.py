@@ -1,5 +1,7 @@
 """What the slice prior adds to the pipeline: neighbours, denoising, slices, error bars, fans and missing pixels."""
 
+from contextlib import ExitStack
+
 import numpy as np
 import pytest
 import torch
@@ -48,15 +50,35 @@ def test_more_rounds_give_a_better_fill(pipe):
 
 
 def test_further_rounds_repeat_the_later_ones_and_help_with_few_views(pipe):
-    assert [pipe.prior.schedule(n) for n in (2, 4, 5, 7)] == [
+    assert [pipe.prior.schedule(n) for n in (2, 5, 6, 9)] == [
         [0, 1],
-        [0, 1, 2, 3],
-        [0, 1, 2, 3, 3],
-        [0, 1, 1, 2, 2, 3, 3],
+        [0, 1, 2, 3, 4],
+        [0, 1, 2, 3, 4, 4],
+        [0, 1, 1, 2, 2, 3, 3, 4, 4],
     ]
     full = disc_sinogram(half_turn(120), 128, noise=0.002)
-    usual, more = (decibels(pipe(full, all_but_every(12, 120), center=63.5, rounds=n)[0], full) for n in (4, 7))
+    usual, more = (decibels(pipe(full, all_but_every(12, 120), center=63.5, rounds=n)[0], full) for n in (5, 9))
     assert usual + 0.2 < more
+
+
+def test_a_detector_so_narrow_that_an_octave_of_the_misfit_is_empty(pipe):
+    full = disc_sinogram(half_turn(8), 8)
+    assert decibels(pipe(full, all_but_every(2, 8)).sinograms, full) > 22
+
+
+def test_every_block_of_the_bundled_prior_does_work(pipe):
+    shares = []
+
+    def note(block, given, out):
+        shares.append(float((out - given[0]).std() / given[0].std()))
+
+    blocks = [one for one in pipe.prior.modules() if hasattr(one, "threshold")]
+    scan = demo_volume(np.random.default_rng(0), views=24, columns=48).middle()  # Too small for the compiled loops.
+    with ExitStack() as hooks:
+        for block in blocks:
+            hooks.enter_context(block.register_forward_hook(note))
+        pipe.reconstruct(scan.sinogram, center=scan.center)
+    assert len(shares) >= len(blocks) and min(shares) > 0.1
 
 
 def test_repeated_and_blank_neighbours_count_as_absent(pipe):
@@ -226,7 +248,7 @@ def test_noise_makes_no_rings(pipe):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"rounds": 0}, "rounds must be a whole number from 1 to 7, got 0"),
+        ({"rounds": 0}, "rounds must be a whole number from 1 to 9, got 0"),
         ({"center": [30, 31]}, r"each of the 1 slices; got \(2,\)"),
         ({"beam": (100, 200, 1)}, "must be a FanBeam"),
         ({"beam": FanBeam(0.1, 0.3, 50)}, "one unit"),

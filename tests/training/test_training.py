@@ -12,7 +12,7 @@ import torch
 from accelerate.commands.config.config_args import load_config_from_file
 from accelerate.state import AcceleratorState
 from diffusers import AutoencoderKL
-from discs import ROOT, all_but_every, decibels, disc_sinogram, half_turn
+from discs import ROOT, all_but_every, disc_sinogram, half_turn
 from hub_server import TOKEN
 from safetensors.torch import load_file
 
@@ -222,17 +222,13 @@ def test_the_paper_preset_has_the_papers_figures():
         assert loop.learning_rate(stage, 5000, 10000) == pytest.approx(32 * 2e-5)
 
 
-def test_the_small_preset_is_the_one_that_made_the_stored_prior():
-    made = record(ROOT / "training" / "checkpoints" / "small")["settings"]
-    now = json.loads(json.dumps(asdict(load_settings(PRESETS / "small.toml"))))
-    assert {name: {key: now[name][key] for key in part} for name, part in made.items()} == made
-
-
-def test_the_stored_prior_of_the_small_preset_fills_a_scan():
-    pipe = FCDMInpaintPipeline.from_pretrained(ROOT / "training" / "checkpoints" / "small")
-    for views, columns, step, least in [(90, 64, 5, 42), (8, 8, 2, 22)]:  # The narrowest has an empty octave.
-        full = disc_sinogram(half_turn(views), columns)
-        assert decibels(pipe(full, all_but_every(step, views)).sinograms, full) > least
+def test_the_presets_are_those_that_made_the_bundled_checkpoint():
+    made = record(ROOT / "fcdm_diffusers" / "checkpoints" / "fcdm-small")
+    now = json.loads(json.dumps(asdict(load_settings(PRESETS / "fcdm-small.toml"))))
+    assert {name: {key: now[name][key] for key in part} for name, part in made["settings"].items()} == made["settings"]
+    first, start = made["base"]["prior"], load_settings(PRESETS / "small.toml")
+    assert first["preset"] == "small" and first["data"].startswith(f"{start.data.prior_examples} simulated")
+    assert (first["round5"]["steps"], first["round5"]["batch_size"]) == (start.rounds.steps, start.rounds.batch_size)
 
 
 def test_accelerate_reads_its_configs():
