@@ -28,6 +28,7 @@ from .safety_net import FEWEST_HIDDEN, CoarseTrial, lean_on_interpolation
 from .slices import Row
 from .uncertainty import Calibration, views_to_hide
 from .views import Filler, GeneratorOf, Views, fit_calibration
+from .voxels import mean_over_height, without_overshoot
 
 _FAN_ENOUGH = 2.0  # Slices that a row's rays may stray, for the safety net to try it as a fan.
 _UNFORESEEN = 0.5  # The error of a voxel that no ray reaches, over the spread of its slice's values.
@@ -201,12 +202,15 @@ class ConeFiller(Filler):
         corrections = [solver.correction(solved.volume)] if fidelity else []
 
         def finish(place: int) -> list[Tensor]:
-            image, error = (read_one(stack, place) * contrast for stack in (solved.volume.image, solved.error))
+            around = range(place - 1, place + 2)
+            image = mean_over_height(read_beyond(solved.volume.image, around)) * contrast
+            error = read_one(solved.error, place) * contrast
             back, std = None, self.options.return_std
             for correction in corrections:
-                three = read_beyond(correction, range(place - 1, place + 2)) * contrast
+                three = read_beyond(correction, around) * contrast
                 back = given_back(three[1], three.sum(0), error, fidelity)
             parts = compose(image, error if std else None, back, read_one(rests, place), solver.pixel)
+            parts[0] = without_overshoot(parts[0], min(1, 2 - 2 * fidelity))
             if std:  # The prior takes the object to go on where rays miss the detector, and it may not.
                 lost = parts[0].new_tensor(coverage.lost_shares(place, distances))
                 parts[1] = torch.hypot(parts[1], _UNFORESEEN * parts[0][seen].std() * lost)
