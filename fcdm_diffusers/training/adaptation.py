@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +15,7 @@ from ..options.adapting import Adapting
 from ..options.declaring import takes
 from ..options.reading import Reading
 from ..options.volumes import Placing, StrPath
+from ..physics.solver import grid_pixel
 from ..pipelines import checkpoints
 from ..pipelines.fills import fill_of
 from .jobs import Job
@@ -24,6 +26,7 @@ _ROWS = 7  # Of an example.
 _TRAINING_PIXELS, _HELD_PIXELS = 16e6, 4e6  # Of the slices of all examples, which bounds the time.
 _USUAL_RATIOS, _LEAST_RATIO, _FEWEST_VIEWS = (0.67, 0.875), 0.5, 32
 _LEAST_GAIN = 0.05  # dB
+_FULL = 0.75  # Views for each pixel across the prior's grid. At 0.6 little was gained, and at 0.4 slices got worse.
 
 
 @takes(Adapting, Placing, Reading)
@@ -53,6 +56,8 @@ def adapt_model(
     _check_output(output, asked.overwrite)
     parts = open_all(paths, options)
     ratios, split = _ratios([scan for scan, _ in parts], asked.views), split_by_rows(parts, _ROWS, cones=True)
+    for scan, _ in parts:
+        _warn_if_sparse(scan, round(scan.views * (1 - ratios[1])))
     assert isinstance(split.train, RecordedSlices) and isinstance(split.validation, RecordedSlices)
     settings = _settings(asked.steps, ratios, split.train, split.validation)
     with tempfile.TemporaryDirectory(prefix=f".{output.name}.", dir=output.parent) as name:
@@ -80,6 +85,16 @@ def _check_output(output: Path, overwrite: bool) -> None:
             raise FileExistsError(f"{output} holds a checkpoint. Give --overwrite to replace it.")
     elif output.exists() and (not output.is_dir() or any(output.iterdir())):
         raise FileExistsError(f"{output} exists, and is no checkpoint. Give a new or an empty folder.")
+
+
+def _warn_if_sparse(scan: RecordedScan, kept: int) -> None:
+    if scan.views < (wanted := round(_FULL * scan.columns / grid_pixel(kept, scan.columns))):
+        warnings.warn(
+            f"{scan.path.name} has {scan.views} views, and for its {scan.columns} columns adapting wants {wanted}. "
+            "With fewer, the model can learn to leave out fine detail, although a gain is reported. "
+            "Compare its slices with those of the model that it started from.",
+            stacklevel=1,
+        )
 
 
 def _ratios(scans: list[RecordedScan], views: int | None) -> tuple[float, float]:

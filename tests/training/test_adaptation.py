@@ -1,6 +1,7 @@
 """`fcdm adapt`: a full scan in, and a checkpoint out if rows that were held out gain."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -57,6 +58,16 @@ def test_without_a_gain_nothing_is_written(tmp_path, monkeypatch, capsys):
     scan = str(full_scan(tmp_path / "full.npy"))
     assert main(["adapt", scan, "-o", str(tmp_path / "mine"), "--model", str(TINY), *flags]) == 0
     assert "no checkpoint was written" in capsys.readouterr().out and len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_full_scan_with_too_few_views_for_its_width_is_warned_of(tmp_path):
+    np.save(sparse := tmp_path / "sparse.npy", np.load(full := full_scan(tmp_path / "full.npy"))[:, ::2].repeat(2, -1))
+    options = {"model": TINY, "steps": 1, "angle_range": (0, 180), "overwrite": True, **READING}
+    with pytest.warns(UserWarning, match="has 40 views, and for its 96 columns adapting wants 72"):
+        adapt_model(sparse, tmp_path / "mine", **options | {"center": 47.5})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*adapting wants")
+        adapt_model(full, tmp_path / "mine", **options)
 
 
 def test_a_cones_examples_keep_their_height_above_the_source(tmp_path):
