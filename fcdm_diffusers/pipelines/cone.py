@@ -18,7 +18,7 @@ from ..physics.field import slice_width
 from ..physics.geometry import radii
 from .cone_rounds import volume_rounds
 from .cone_rows import ProjectedRows, Projections
-from .fidelity import given_back
+from .fidelity import given_back, restraint
 from .fills import Components
 from .images import angles_between, compose, fidelity_of
 from .inputs import ViewPlan
@@ -210,7 +210,7 @@ class ConeFiller(Filler):
                 three = read_beyond(correction, around) * contrast
                 back = given_back(three[1], three.sum(0), error, fidelity)
             parts = compose(image, error if std else None, back, read_one(rests, place), solver.pixel)
-            parts[0] = without_overshoot(parts[0], min(1, 2 - 2 * fidelity))
+            parts[0] = without_overshoot(parts[0], restraint(fidelity))
             if std:  # The prior takes the object to go on where rays miss the detector, and it may not.
                 lost = parts[0].new_tensor(coverage.lost_shares(place, distances))
                 parts[1] = torch.hypot(parts[1], _UNFORESEEN * parts[0][seen].std() * lost)

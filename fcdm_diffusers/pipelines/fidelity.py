@@ -20,6 +20,11 @@ def default_fidelity(prior: SlicePriorModel) -> float:
     return 0.0 if prior.config.format_version == 2 else 0.5
 
 
+def restraint(fidelity: float) -> float:
+    """How far likely artefacts are held back: wholly up to a `fidelity` of a half, and not at all at 1."""
+    return min(1, 2 - 2 * fidelity)
+
+
 def pooled_correction(state: SliceState, neighbours: Sequence[Neighbour]) -> Tensor:
     """The sum of the corrections of a slice and of the two beside it. A feature is in all three, and noise is not."""
     beside = [one for offset, one in zip(OFFSETS, neighbours, strict=True) if one and abs(offset) == 1]
@@ -34,7 +39,7 @@ def given_back(correction: Tensor, pooled: Tensor, error: Tensor, fidelity: floa
     taken. Towards 1 it becomes the whole correction, noise and all, so that the slice fits the views best.
     """
     noisiness = min(rms(correction) / (_NOISY * rms(error) + 1e-30), 1e3)
-    trust = 1 - min(1, 2 - 2 * fidelity) * (1 - 1 / (1 + noisiness**6))
+    trust = 1 - restraint(fidelity) * (1 - 1 / (1 + noisiness**6))
     strength = binomial_blur(pooled).abs_()
     blocks = avg_pool2d(strength[None, None], _BLOCK, ceil_mode=True)
     usual = interpolate(avg_pool2d(blocks, 3, 1, 1, count_include_pad=False), strength.shape, mode="bilinear")[0, 0]

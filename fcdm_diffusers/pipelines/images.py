@@ -81,5 +81,6 @@ class Imager:
         if (fidelity := fidelity_of(filler)) and row.pooled is not None:
             back = given_back(estimate.correction * estimate.found.contrast, row.pooled, error, fidelity)
         parts = compose(image, error if filler.options.return_std else None, back, rest, filler.solver.pixel)
-        whole, *std = (part * self._seen(row.center).to(rest.device) for part in parts)
+        seen = self._seen(row.center).to(rest.device)
+        whole, *std = (part * seen for part in parts)
         return whole, std[0] if std else whole.new_zeros(())

@@ -61,6 +61,11 @@ def test_further_rounds_repeat_the_later_ones_and_help_with_few_views(pipe):
     assert usual + 0.2 < more
 
 
+def test_the_bundled_prior_fills_a_clean_scan_closely(pipe):
+    full = disc_sinogram(half_turn(90), 64)
+    assert decibels(pipe(full, all_but_every(5, 90)).sinograms, full) > 42
+
+
 def test_a_detector_so_narrow_that_an_octave_of_the_misfit_is_empty(pipe):
     full = disc_sinogram(half_turn(8), 8)
     assert decibels(pipe(full, all_but_every(2, 8)).sinograms, full) > 22
