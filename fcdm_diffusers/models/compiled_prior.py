@@ -1,7 +1,6 @@
 """A round of the slice prior on an x86 CPU, in float32 and without gradients. `RoundNet.forward` is its twin."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -11,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, pad, relu, silu
 
 from ..physics import compiled
+from ..physics.threads import share_out
 from . import prior_kernels as kernels
 from .prior_kernels import LANES, PIXELS, TILE
 
@@ -120,8 +120,5 @@ def _weights(convolution: Any) -> np.ndarray:
 
 
 def _by_rows(kernel: Callable[..., None], rows: int, *arguments: Any) -> None:
-    """Share the rows among as many threads as torch has. The result does not depend on their number."""
-    if (threads := min(torch.get_num_threads(), rows // _LEAST_ROWS_A_THREAD)) <= 1:
-        return kernel(0, rows, *arguments)
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(lambda n: kernel(rows * n // threads, rows * (n + 1) // threads, *arguments), range(threads)))
+    """The result does not depend on the number of threads."""
+    share_out(lambda run: kernel(run.start, run.stop, *arguments), rows, _LEAST_ROWS_A_THREAD)

@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..physics.compiled import compiled
-from ..physics.projectors.lanes import LANES, filled, greater, lesser, load, store
+from ..physics.projectors.lanes import LANES, filled, greater, lesser, load, prefetch, store
 
 PIXELS = 8 if LANES == 16 else 4
 """Their sums for three vectors of channels fill the registers."""
@@ -73,26 +73,12 @@ def _quotient(_: Any, above: Any, below: Any) -> Any:
     return above(above, below), lambda context, builder, signature, values: builder.fdiv(*values)
 
 
-@intrinsic
-def _prefetch(_: Any, array: Any, at: Any) -> Any:
-    """Have a flat index brought into the cache. It may lie beyond the array."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
-        address, number = builder.bitcast(address, cgutils.voidptr_t), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, number(0), number(2), number(1)])
-
-    return types.void(array, types.intp), build
-
-
 @inline
 def _prefetch_tile(image: np.ndarray, tile: int, across: int, first_row: int, rows: int) -> None:
     for y in range(TILE * (tile // across) + first_row, TILE * (tile // across) + first_row + rows):
         start = (y * image.shape[1] + TILE * (tile % across) + 1) * image.shape[2]
         for at in range(start, start + TILE * image.shape[2], _CACHE_LINE):
-            _prefetch(image, at)
+            prefetch(image, at)
 
 
 @inline
@@ -250,12 +236,12 @@ def mix(
             at = y * source_steps[0] + left * source_steps[1]
             for place in sources[:: 1 if source_steps[1] < _CACHE_LINE else _CACHE_LINE]:
                 for x in range(0, PIXELS * source_steps[1], max(source_steps[1], _CACHE_LINE)):
-                    _prefetch(source, at + 4 * PIXELS * source_steps[1] + x + place)
+                    prefetch(source, at + 4 * PIXELS * source_steps[1] + x + place)
             multiply(source, at, source_steps[1], sources, weights, 0, products, 0)
             for x in range(next_x, left + PIXELS):
                 for vector in range(len(places)):
                     to = y * out_steps[0] + x * out_steps[1] + places[vector]
-                    _prefetch(out, to + 2 * PIXELS * out_steps[1])
+                    prefetch(out, to + 2 * PIXELS * out_steps[1])
                     value = load(products, (x - left) * outputs + vector * LANES) + load(bias, vector * LANES)
                     store(out, to, value + (load(out, to) if adding else filled(0)))
 

@@ -13,7 +13,7 @@ from ..physics import ConeBeam, ConeProjector, FanBeam
 from ..physics.cone.coverage import Coverage
 from ..physics.cone.grid import backproject_stack
 from ..physics.cone.solver import ConeSolver, Volume
-from ..physics.cone.stacks import Stack, Workspace, each, overlap, read_beyond, read_one
+from ..physics.cone.stacks import Stack, ThreadedWorkspace, Workspace, each, overlap, read_beyond, read_one
 from ..physics.field import slice_width
 from ..physics.geometry import radii
 from .cone_rounds import volume_rounds
@@ -78,6 +78,13 @@ class ConeFiller(Filler):
     ) -> None:
         super().__init__(pipe, angles, columns, options, generator_of, safety_net=False)
 
+    def workspace(self) -> Workspace:
+        """In memory. Rows keep their order where they may draw from one generator, or are shown to a callback."""
+        how = self.options
+        ordered = how.temperature or how.eta or how.num_samples > 1 or how.callback_on_step_end
+        ordered = ordered or (how.num_inference_steps or 0) > 1  # Some schedulers add noise between steps.
+        return Workspace() if ordered or self.pipe.device.type != "cpu" else ThreadedWorkspace()
+
     def _solve(self, rows: Rows, work: Workspace) -> _Solved:
         """The coarse TV pass and the learned rounds."""
 
@@ -125,7 +132,7 @@ class ConeFiller(Filler):
     def _try(self, rows: Rows, wanted: np.ndarray) -> Iterator[tuple[Views, slice, Tensor]]:
         hidden = views_to_hide(len(self.angles))
         reduced, angles = self._reduced_by(hidden), np.r_[self.angles[hidden], wanted]
-        solved = reduced._solve(rows.without(hidden), Workspace())
+        solved = reduced._solve(rows.without(hidden), self.workspace())
         seen = Projections.of(solved.solver, solved.volume, angles, range(rows.count))
         for place in range(rows.count):
             row = replace(seen.attach(solved.rows.read(place), place), error=read_one(solved.error, place))
@@ -236,7 +243,7 @@ class ConeFiller(Filler):
         for part, slab in slabs_to_solve(beam, wanted, centers, self.columns):
             cone = cone_of(beam).cropped(slab.start, len(centers)) if isinstance(beam, ConeBeam) else cone_of(beam)
             rows = Rows(lambda place, slab=slab: read(slab[place]), len(slab), cone, float(centers[part[0]]))  # type: ignore[misc]
-            places, space = range(part.start - slab.start, part.stop - slab.start), work or Workspace()
+            places, space = range(part.start - slab.start, part.stop - slab.start), work or self.workspace()
             stacks = (
                 self.fill(rows, places, plan, calibration, space)
                 if plan

@@ -323,7 +323,7 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         measured = read_rows(sinogram, indices, plan, centers, self._execution_device)
         scale = Calibration(tuple(calibration)) if calibration and settled.num_samples == 1 else None
         if isinstance(filler, ConeFiller):
-            work = workspace or Workspace()
+            work = workspace or filler.workspace()
             again: Callable[[int], Tensor] = sinogram
             if isinstance(beam := filler.options.beam, ConeBeam):
                 solved = Coverage(beam, total_rows, columns, centers[0]).rows_for(rows)

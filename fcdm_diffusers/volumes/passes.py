@@ -1,8 +1,7 @@
 """A workspace on disk: a file for each slab of each stack, shared by threads and processes, and resumable."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,6 +13,7 @@ from tqdm import tqdm
 
 from ..io import limits
 from ..physics.cone.stacks import Stack, Task, Workspace, overlap, slabs, within
+from ..physics.threads import loops_alone
 from .processes import ProcessGroup
 
 
@@ -95,7 +95,7 @@ class DiskWorkspace(Workspace):
 
         every, rank, size = list(slabs(stacks[0].cells, stacks[0].height)), self._processes.rank, self._processes.size
         mine = every[len(every) * rank // size : len(every) * (rank + 1) // size]
-        with _threads(self._workers if alone else 1):
+        with loops_alone(self._workers if alone else 1):
             finished = map(run, mine) if alone or self._workers == 1 else self._pool.map(run, mine)
             look = {"unit": "slab", "leave": False, "delay": 10, "disable": not self._show}
             for _ in tqdm(finished, f"Pass {self._passes}", len(mine), **look):  # type: ignore[call-overload]
@@ -110,13 +110,3 @@ class DiskWorkspace(Workspace):
 
 def bytes_in(folder: Path) -> int:
     return sum(file.stat().st_size for file in folder.glob("*.npy"))
-
-
-@contextmanager
-def _threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)

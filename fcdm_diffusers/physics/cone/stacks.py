@@ -1,11 +1,15 @@
 """Stacks of rows or slices, and the workspace that makes them a slab at a time."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor
+
+from ..threads import loop_threads, loops_alone
 
 Task = Callable[[range], Sequence[Tensor]]
 """Gives a slab of each of the stacks that a pass makes. It reads only the stacks of earlier passes."""
@@ -78,18 +82,44 @@ class Workspace:
     def make(self, task: Task, cells: range, height: int, count: int = 1, *, alone: bool = False) -> list[Stack]:
         """One pass: `count` stacks of `cells`, from slabs of `height`. Tasks that run `alone` may use all cores."""
         wholes: list[Tensor] = []
-        for part in slabs(cells, height):
-            made = task(part)
+        for part, made in self._results(task, cells, height, alone):
+            if part == cells:
+                wholes = [values.contiguous() for values in made]
+                continue
             wholes = wholes or [values.new_empty(len(cells), *values.shape[1:]) for values in made]
             for whole, values in zip(wholes, made, strict=True):
                 whole[within(part, cells)] = values
         return [HeldStack(whole, cells) for whole in wholes]
+
+    def _results(self, task: Task, cells: range, height: int, alone: bool) -> Iterator[tuple[range, Sequence[Tensor]]]:
+        return ((part, task(part)) for part in slabs(cells, height))
 
     def release(self, *stacks: Stack) -> None:
         """No later pass reads these. A stack that is read outside a pass must stay, for a run that resumes."""
 
     def expect(self, size: int) -> None:
         """The passes to come keep up to so many bytes at a time."""
+
+
+class ThreadedWorkspace(Workspace):
+    """Gives each of torch's threads slabs of its own, which run in no fixed order. One slice is too little to share."""
+
+    def make(self, task: Task, cells: range, height: int, count: int = 1, *, alone: bool = False) -> list[Stack]:
+        with loops_alone(loop_threads()):
+            return super().make(task, cells, height, count, alone=alone)
+
+    def _results(self, task: Task, cells: range, height: int, alone: bool) -> Iterator[tuple[range, Sequence[Tensor]]]:
+        if alone or (threads := min(loop_threads(), len(cells))) <= 1:
+            yield from super()._results(task, cells, height, alone)
+            return
+        turns, inferring = math.ceil(len(cells) / (threads * height)), torch.is_inference_mode_enabled()
+
+        def run(part: range) -> tuple[range, Sequence[Tensor]]:
+            with torch.inference_mode(inferring), torch.no_grad():
+                return part, task(part)
+
+        with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+            yield from pool.map(run, slabs(cells, math.ceil(len(cells) / (threads * turns))))
 
 
 def each(function: Callable[[int], Sequence[Tensor]]) -> Task:

@@ -1,7 +1,6 @@
 """The start of a cone-beam volume: total variation in three dimensions, on grids from coarse to fine."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -15,8 +14,9 @@ from ..projectors.cone import ConeProjector
 from ..solver import without_outliers
 from ..stripes import find_stripes
 from ..survey import Survey
+from .descent import Descent
 from .grid import ConeGrid
-from .stacks import Stack, Workspace, each, grown, overlap, read_beyond, read_one, within
+from .stacks import Stack, Workspace, each, read_beyond, read_one
 from .survey import bridged, noise_across_rows
 
 LEVELS = ((4, 12), (2, 16), (1, 14))
@@ -84,46 +84,8 @@ def _filtered_misfit(grid: ConeGrid, measured: Stack, projected: Stack, part: ra
     return [grid.filter(measured.read(part) - projected.read(part))]
 
 
-def _divergence(dual: Tensor) -> Tensor:
-    """Of a field `(slices, 3, size, size)`: the negative adjoint of the forward differences."""
-    total = dual.sum(1)
-    total[1:] -= dual[:-1, 0]
-    total[:, 1:] -= dual[:, 1, :-1]
-    total[..., 1:] -= dual[:, 2, :, :-1]
-    return total
-
-
-@dataclass(frozen=True)
-class _Descent:
-    """An iteration of FISTA. TV's proximal step is one dual update, which goes on from the iteration before."""
-
-    disc: Tensor
-    least: float
-    step: float
-    radius: float
-    """Of the dual field: TV's weight times the step."""
-
-    def __call__(
-        self, image: Stack, ahead: Stack, dual: Stack | None, pull: Stack, momentum: float, part: range
-    ) -> list[Tensor]:
-        around = overlap(grown(part, 2), image.cells)
-        descent = torch.add(ahead.read(around), pull.read(around), alpha=self.step)
-        field = descent.new_zeros(len(around), 3, *self.disc.shape) if dual is None else dual.read(around).float()
-
-        def trial() -> Tensor:
-            return _divergence(field).mul_(self.radius).add_(descent).clamp_(min=self.least).mul_(self.disc)
-
-        guess, rate = trial(), 1 / (12 * self.radius)
-        field[:-1, 0].add_(guess.diff(dim=0), alpha=rate)
-        field[:, 1, :-1].add_(guess.diff(dim=1), alpha=rate)
-        field[:, 2, :, :-1].add_(guess.diff(dim=2), alpha=rate)
-        field *= field.square().sum(1, keepdim=True).clamp_(min=1).rsqrt_()
-        new = trial()[within(part, around)]
-        return [new, torch.lerp(new, image.read(part), -momentum), field[within(part, around)].half()]
-
-
 def _descend(
-    work: Workspace, grid: ConeGrid, measured: Stack, start: Stack, descent: _Descent, iterations: int
+    work: Workspace, grid: ConeGrid, measured: Stack, start: Stack, descent: Descent, iterations: int
 ) -> Stack:
     image, ahead, dual, pace = start, start, None, 1.0
     for _ in work.progress(range(iterations), f"Total variation, {grid.size} voxels wide"):
@@ -157,7 +119,7 @@ def start_volume(work: Workspace, fine: ConeGrid, measured: Stack, found: Survey
             views = _cleaned(work, grid, binned, start)
             work.release(image)
         radius = weight / norm
-        descent = _Descent(grid.plane.disc, 0.0 if found.sees_air else -math.inf, 1 / norm, radius)
+        descent = Descent(grid.plane.disc, 0.0 if found.sees_air else -math.inf, 1 / norm, radius)
         image = _descend(work, grid, views, start, descent, iterations)
         work.release(views, *([binned, start] if divisor > 1 else []))
     assert image is not None

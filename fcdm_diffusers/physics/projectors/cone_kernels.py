@@ -6,8 +6,6 @@ many threads there are.
 """
 
 import math
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numba
@@ -16,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..compiled import compiled
+from ..threads import share_out
 from .cone_rays import NEAREST, Rays
 from .lanes import (
     LANES,
@@ -27,6 +26,7 @@ from .lanes import (
     load,
     pick,
     pick_of_two,
+    prefetch,
     repeated,
     root,
     same,
@@ -40,6 +40,9 @@ FEWEST_COLUMNS = 4
 _TILE, _SLAB = 16, 256
 _STACKS = _TILE * _TILE
 _MARGIN = 3 * LANES  # Zeros at both ends of a line, so that no vector needs a mask.
+
+_COPIES, _GROUP = 4, 64
+_WITHIN_TWO = 1.99 - 1 / LANES
 
 _inline: Any = numba.njit(inline="always")
 
@@ -167,34 +170,79 @@ def _place_vectors(
 
 
 @_inline
-def _rebinned(lines: np.ndarray, at: int, low: Any, step: Any, long: bool) -> Any:
-    """The integrals from `low` on over a `step` of up to 1, or if `long` of up to 2. Cell 0 is the value `at`."""
+def _rebinned(lines: np.ndarray, at: int, low: Any, step: Any, longest: float) -> Any:
+    """The integrals from `low` on over a `step` of up to `longest`, which is at most 2. Cell 0 is the value `at`."""
     inside = low - truncated(low)
     first = lesser(1 - inside, step)
-    if not long:
+    if longest <= 1:
         return pick(load(lines, at), low) * first + pick(load(lines, at + 1), low) * (step - first)
-    last = greater(inside + step - 2, 0)
-    return (
-        pick_of_two(load(lines, at), load(lines, at + LANES), low) * first
-        + pick_of_two(load(lines, at + 1), load(lines, at + LANES + 1), low) * (step - first - last)
-        + pick_of_two(load(lines, at + 2), load(lines, at + LANES + 2), low) * last
-    )
+    last, lower, upper = greater(inside + step - 2, 0), load(lines, at), load(lines, at + LANES)
+    if longest <= _WITHIN_TWO:
+        third = pick_of_two(lower, upper, low, 2)
+    else:
+        third = pick_of_two(load(lines, at + 2), load(lines, at + LANES + 2), low, 0)
+    return pick_of_two(lower, upper, low, 0) * first + pick_of_two(lower, upper, low, 1) * (step - first - last) + third * last
+
+
+@_inline
+def _rebin(
+    lines: np.ndarray,
+    stacks: tuple[int, int],
+    vector: int,
+    steps: np.ndarray,
+    longest: float,
+    tile: Tile,
+    out: np.ndarray,
+    to: int,
+    adding: bool,
+) -> None:
+    """One vector of each of these stacks. The first of `lines` is the first stack's."""
+    wholes, fractions, line = tile.wholes, tile.fractions, 0
+    for stack in range(*stacks):
+        step, place = repeated(steps, stack), vector * _STACKS + stack
+        low = counting() * step + repeated(fractions, place)
+        values = _rebinned(lines, line + whole(wholes, place), low, step, longest)
+        store(out, to + stack * LANES, values + load(out, to + stack * LANES) if adding else values)
+        line += lines.shape[1]
+
+
+@_inline
+def _add(array: np.ndarray, at: int, values: Any) -> None:
+    store(array, at, load(array, at) + values)
+
+
+@_inline
+def _spread(values: np.ndarray, count: int, taps: int, tile: Tile, shadows: np.ndarray, origin: int) -> None:
+    firsts, weights, length = tile.firsts, tile.weights, shadows.shape[1]
+    for tap in range(0, taps - 3, 4):
+        for stack in range(count):
+            value, weight = load(values, stack * LANES), tap * _STACKS + stack
+            at = (stack & (_COPIES - 1)) * length + (whole(firsts, stack) + tap - origin) * LANES
+            _add(shadows, at, value * repeated(weights, weight))
+            _add(shadows, at + LANES, value * repeated(weights, weight + _STACKS))
+            _add(shadows, at + 2 * LANES, value * repeated(weights, weight + 2 * _STACKS))
+            _add(shadows, at + 3 * LANES, value * repeated(weights, weight + 3 * _STACKS))
+    for tap in range(taps - taps % 4, taps):
+        for stack in range(count):
+            at = (stack & (_COPIES - 1)) * length + (whole(firsts, stack) + tap - origin) * LANES
+            _add(shadows, at, load(values, stack * LANES) * repeated(weights, tap * _STACKS + stack))
 
 
 @compiled
 def _project(
-    volume: np.ndarray, size: int, rays: Rays, views: np.ndarray, rows: int, lines: np.ndarray, tile: Tile
+    volume: np.ndarray,
+    size: int,
+    rays: Rays,
+    views: np.ndarray,
+    rows: int,
+    lines: np.ndarray,
+    values: np.ndarray,
+    shadows: np.ndarray,
+    tile: Tile,
 ) -> None:
     """Add `(slices, size²)` to `(views, columns, padded rows)`. `lines` are `(stacks, slices and margins)`."""
-    slices, (_, columns, height), length = len(volume), views.shape, lines.shape[1]
-    places, steps, firsts, weights, wholes, fractions = (
-        tile.places,
-        tile.steps,
-        tile.firsts,
-        tile.weights,
-        tile.wholes,
-        tile.fractions,
-    )
+    slices, (_, columns, height) = len(volume), views.shape
+    places, steps, firsts = tile.places, tile.steps, tile.firsts
     for number in range((-(-size // _TILE)) ** 2):
         count = _list_stacks(number, size, rays, tile)
         for level in range(slices):
@@ -204,31 +252,47 @@ def _project(
             taps, least, most = _cast_shadows(view, rays, count, columns, True, tile)
             first, stop = _reached(rays.first_slice, slices, least, most, rays.first_row, rows)
             _place_vectors(first, stop, rays.first_row, steps, rays.first_slice, slices, count, tile)
-            for stack in range(count if taps else 0):
-                step, corner = repeated(steps, stack), (view * columns + whole(firsts, stack)) * height
-                a, b, c, d = _four(weights, stack)
-                for vector in range(first, stop):
-                    low = counting() * step + repeated(fractions, vector * _STACKS + stack)
-                    values = _rebinned(
-                        lines, stack * length + whole(wholes, vector * _STACKS + stack), low, step, least < 1
-                    )
-                    at = corner + vector * LANES
-                    store(views, at, load(views, at) + values * a)
-                    store(views, at + height, load(views, at + height) + values * b)
-                    store(views, at + 2 * height, load(views, at + 2 * height) + values * c)
-                    store(views, at + 3 * height, load(views, at + 3 * height) + values * d)
-                    tap = 4
-                    while tap < taps:
-                        more = values * repeated(weights, tap * _STACKS + stack)
-                        store(views, at + tap * height, load(views, at + tap * height) + more)
-                        tap += 1
+            left, right = columns, 0
+            for stack in range(count):
+                left, right = min(left, firsts[stack]), max(right, firsts[stack])
+            for vector in range(first, stop if taps else 0):
+                for column in range(left, right + taps):
+                    prefetch(views, (view * columns + column) * height + vector * LANES)
+                if least >= 1:
+                    _rebin(lines, (0, count), vector, steps, 1, tile, values, 0, False)
+                elif least * _WITHIN_TWO >= 1:
+                    _rebin(lines, (0, count), vector, steps, _WITHIN_TWO, tile, values, 0, False)
+                else:
+                    _rebin(lines, (0, count), vector, steps, 2, tile, values, 0, False)
+                _spread(values, count, taps, tile, shadows, left)
+                for column in range(left, right + taps):
+                    total = filled(0)
+                    for copy in range(_COPIES):
+                        at = copy * shadows.shape[1] + (column - left) * LANES
+                        total = total + load(shadows, at)
+                        store(shadows, at, filled(0))
+                    _add(views, (view * columns + column) * height + vector * LANES, total)
 
 
 @_inline
-def _four(weights: np.ndarray, stack: int) -> tuple[Any, Any, Any, Any]:
-    """Every shadow has at least four taps, and these stay in registers."""
-    a, b = repeated(weights, stack), repeated(weights, _STACKS + stack)
-    return a, b, repeated(weights, 2 * _STACKS + stack), repeated(weights, 3 * _STACKS + stack)
+def _gather(views: np.ndarray, origin: int, stacks: tuple[int, int], taps: int, tile: Tile, lines: np.ndarray, to: int) -> None:
+    firsts, weights, height = tile.firsts, tile.weights, views.shape[2]
+    for tap in range(0, taps - 3, 4):
+        line = to
+        for stack in range(*stacks):
+            at, weight = origin + (whole(firsts, stack) + tap) * height, tap * _STACKS + stack
+            total = load(views, at) * repeated(weights, weight)
+            total = total + load(views, at + height) * repeated(weights, weight + _STACKS)
+            total = total + load(views, at + 2 * height) * repeated(weights, weight + 2 * _STACKS)
+            total = total + load(views, at + 3 * height) * repeated(weights, weight + 3 * _STACKS)
+            store(lines, line, total + load(lines, line) if tap else total)
+            line += lines.shape[1]
+    for tap in range(taps - taps % 4, taps):
+        line = to
+        for stack in range(*stacks):
+            at = origin + (whole(firsts, stack) + tap) * height
+            _add(lines, line, load(views, at) * repeated(weights, tap * _STACKS + stack))
+            line += lines.shape[1]
 
 
 @compiled
@@ -243,63 +307,46 @@ def _backproject(
     sums: np.ndarray,
     tile: Tile,
 ) -> None:
-    """Write these tiles of `(slices, size²)`. `lines` are `(_TILE, rows and margins)`, `sums` `(stacks, slices)`."""
-    slices, (_, columns, height), length, depth = len(volume), views.shape, lines.shape[1], sums.shape[1]
-    places, scales, firsts, weights, wholes, fractions = (
-        tile.places,
-        tile.scales,
-        tile.firsts,
-        tile.weights,
-        tile.wholes,
-        tile.fractions,
-    )
+    """Write these tiles of `(slices, size²)`. `lines` are `(_GROUP, rows and margins)`, `sums` `(vectors, stacks, lanes)`."""
+    slices, (_, columns, height) = len(volume), views.shape
+    places, scales = tile.places, tile.scales
     for number in numbers:
         count = _list_stacks(number, size, rays, tile)
-        sums[:count] = 0
+        sums[:] = 0
         for view in range(len(views) if count else 0):
             taps, least, most = _cast_shadows(view, rays, count, columns, False, tile)
             first_row, row_stop = _reached(rays.first_slice, slices, least, most, rays.first_row, rows)
             first, stop = _reached(rays.first_row, rows, 1 / most, 1 / least, rays.first_slice, slices)
             _place_vectors(first, stop, rays.first_slice, scales, rays.first_row, rows, count, tile)
-            # In two steps: a load that straddles two fresh stores would have to wait for them.
-            for group in range(0, count if taps and row_stop else 0, _TILE):
-                for stack in range(group, min(group + _TILE, count)):
-                    corner, line = (view * columns + whole(firsts, stack)) * height, (stack - group) * length + _MARGIN
-                    a, b, c, d = _four(weights, stack)
-                    for row in range(first_row * LANES, row_stop * LANES, LANES):
-                        at, tap = corner + row, 4
-                        values = load(views, at) * a + load(views, at + height) * b
-                        values = values + (load(views, at + 2 * height) * c + load(views, at + 3 * height) * d)
-                        while tap < taps:
-                            values = values + load(views, at + tap * height) * repeated(weights, tap * _STACKS + stack)
-                            tap += 1
-                        store(lines, line + row, values)
-                for stack in range(group, min(group + _TILE, count)):
-                    scale, line = repeated(scales, stack), (stack - group) * length
-                    for vector in range(first, stop if most <= 2 else 0):
-                        low = counting() * scale + repeated(fractions, vector * _STACKS + stack)
-                        values = _rebinned(lines, line + whole(wholes, vector * _STACKS + stack), low, scale, most > 1)
-                        at = stack * depth + vector * LANES
-                        store(sums, at, load(sums, at) + values)
-                    for level in range(slices if most > 2 else 0):  # Close to the source, one by one.
+            left, right = columns, 0
+            for stack in range(count):
+                left, right = min(left, tile.firsts[stack]), max(right, tile.firsts[stack])
+            for column in range(left - 4, right + taps + 4):
+                for row in range(first_row * LANES, row_stop * LANES, LANES):
+                    prefetch(views, ((view + 1) * columns + column) * height + row)
+            for group in range(0, count if taps and row_stop else 0, _GROUP):
+                stacks = group, min(group + _GROUP, count)
+                for row in range(first_row * LANES, row_stop * LANES, LANES):
+                    _gather(views, view * columns * height + row, stacks, taps, tile, lines, _MARGIN + row)
+                for vector in range(first, stop):
+                    to = vector * sums.shape[1]
+                    if most <= 1:
+                        _rebin(lines, stacks, vector, scales, 1, tile, sums, to, True)
+                    elif most <= _WITHIN_TWO:
+                        _rebin(lines, stacks, vector, scales, _WITHIN_TWO, tile, sums, to, True)
+                    elif most <= 2:
+                        _rebin(lines, stacks, vector, scales, 2, tile, sums, to, True)
+                for stack in range(group, stacks[1] if most > 2 else 0):
+                    for level in range(slices):  # Close to the source, one by one.
                         bottom = (rays.first_slice + level) * scales[stack] - rays.first_row
                         top = bottom + scales[stack]
                         for row in range(max(math.floor(bottom), 0), min(math.ceil(top), rows)):
-                            sums[stack, level] += (min(top, row + 1) - max(bottom, row)) * lines[
+                            sums[level // LANES, stack * LANES + level % LANES] += (min(top, row + 1) - max(bottom, row)) * lines[
                                 stack - group, _MARGIN + row
                             ]
         for level in range(slices):
             for stack in range(count):
-                volume[level, np.uintp(places[stack])] = sums[stack, level]
-
-
-def _on_all_threads(work: Callable[[int, int], None], most: int) -> None:
-    """Call `work(share, shares)` on as many threads as torch uses."""
-    shares = max(1, min(torch.get_num_threads(), most))
-    if shares == 1:
-        return work(0, 1)
-    with ThreadPoolExecutor(shares) as pool:
-        list(pool.map(work, range(shares), [shares] * shares))
+                volume[level, np.uintp(places[stack])] = sums[level // LANES, stack * LANES + level % LANES]
 
 
 def _padded(*shape: int) -> Tensor:
@@ -311,17 +358,17 @@ def project(volume: Tensor, rays: Rays, rows: int, columns: int) -> Tensor:
     """`(slices, size, size)` to `(rows, views, columns)`."""
     voxels, views = volume.detach().flatten(1).contiguous().numpy(), _padded(len(rays.poses), columns, rows)
 
-    def work(share: int, shares: int) -> None:
-        mine = slice(len(views) * share // shares, len(views) * (share + 1) // shares)
+    def work(run: range) -> None:
+        mine = slice(run.start, run.stop)
         for first in range(0, len(voxels), _SLAB):
             part, slab = (
                 rays._replace(poses=rays.poses[mine], first_slice=rays.first_slice + first),
                 voxels[first:][:_SLAB],
             )
             lines = _padded(_STACKS, len(slab) + 2 * _MARGIN).numpy()
-            _project(slab, volume.shape[-1], part, views[mine].numpy(), rows, lines, Tile.blank(columns, rows))
+            _project(slab, volume.shape[-1], part, views[mine].numpy(), rows, lines, _padded(_STACKS * LANES).numpy(), _padded(_COPIES, columns * LANES).numpy(), Tile.blank(columns, rows))
 
-    _on_all_threads(work, len(views))
+    share_out(work, len(views), 4)
     return views[..., :rows].permute(2, 0, 1)
 
 
@@ -331,12 +378,12 @@ def backproject(views: Tensor, rays: Rays, slices: int, size: int) -> Tensor:
     pixels[..., :rows] = views.detach().permute(1, 2, 0)
     volume, tiles = views.new_zeros(slices, size * size), math.ceil(size / _TILE) ** 2
 
-    def work(share: int, shares: int) -> None:
-        lines, numbers = _padded(_TILE, rows + 2 * _MARGIN).numpy(), np.arange(share, tiles, shares)
+    def work(run: range) -> None:
+        lines, numbers = _padded(_GROUP, rows + 2 * _MARGIN).numpy(), np.arange(run.start, run.stop)
         for first in range(0, slices, _SLAB):
             part, slab = rays._replace(first_slice=rays.first_slice + first), volume[first : first + _SLAB].numpy()
-            sums, tile = _padded(_STACKS, len(slab)).numpy(), Tile.blank(views.shape[-1], len(slab))
+            sums, tile = _padded(-(-len(slab) // LANES), _STACKS * LANES).numpy(), Tile.blank(views.shape[-1], len(slab))
             _backproject(pixels.numpy(), rows, part, slab, size, numbers, lines, sums, tile)
 
-    _on_all_threads(work, tiles)
+    share_out(work, tiles)
     return volume.unflatten(1, (size, size))

@@ -1,6 +1,6 @@
 """A vector register of floats, for numba. Its loop vectoriser cannot turn a resampling into permutations; these can.
 
-Only LLVM's portable instructions are used. Nothing checks bounds, so callers pad their arrays.
+Nothing checks bounds, so callers pad their arrays.
 """
 
 import operator
@@ -51,22 +51,27 @@ def _lanewise(count: int, emit: Callable[..., Any]) -> Any:
         0: lambda _: (_lanes(), generate),
         1: lambda _, a: (_lanes(a), generate),
         2: lambda _, a, b: (_lanes(a, b), generate),
-        3: lambda _, a, b, c: (_lanes(a, b, c), generate),
+        4: lambda _, a, b, c, d: (_lanes(a, b, c, d), generate),
     }
     return intrinsic(typers[count])
 
 
-def _pick(builder: Any, values: Any, at: Any) -> Any:
-    indices, picked = builder.and_(builder.fptosi(at, _INDICES), _INDICES(LANES - 1)), _FLOATS(ir.Undefined)
+def _permuted(builder: Any, values: Any, indices: Any) -> Any:
+    indices, picked = builder.and_(indices, _INDICES(LANES - 1)), _FLOATS(ir.Undefined)
     for lane in map(_INDEX, range(LANES)):
         value = builder.extract_element(values, builder.extract_element(indices, lane))
         picked = builder.insert_element(picked, value, lane)
     return picked
 
 
-def _pick_of_two(builder: Any, low: Any, high: Any, at: Any) -> Any:
-    in_low = builder.fcmp_ordered("<", at, _FLOATS(float(LANES)))
-    return builder.select(in_low, _pick(builder, low, at), _pick(builder, high, at))
+def _pick_of_two(builder: Any, low: Any, high: Any, at: Any, further: Any) -> Any:
+    indices = builder.add(builder.fptosi(at, _INDICES), builder.fptosi(further, _INDICES))
+    if LANES == 16:  # LLVM does not find this instruction by itself.
+        kind = ir.FunctionType(_FLOATS, [_FLOATS, _INDICES, _FLOATS])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx512.vpermi2var.ps.512")
+        return builder.call(function, [low, indices, high])
+    in_low = builder.icmp_signed("<", indices, _INDICES(LANES))
+    return builder.select(in_low, _permuted(builder, low, indices), _permuted(builder, high, indices))
 
 
 def _call(builder: Any, name: str, result: Any, vector: Any) -> Any:
@@ -91,10 +96,10 @@ greater = _lanewise(2, lambda builder, a, b: builder.select(builder.fcmp_ordered
 same = _lanewise(2, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("==", a, b), _FLOATS))
 """1 in the lanes that are equal, and 0 in the others."""
 root = _lanewise(1, lambda builder, a: _call(builder, "sqrt", _FLOATS, a))
-pick = _lanewise(2, _pick)
+pick = _lanewise(2, lambda builder, values, at: _permuted(builder, values, builder.fptosi(at, _INDICES)))
 """`pick(values, at)`: in each lane, the lane of `values` that `at` names, rounded down."""
-pick_of_two = _lanewise(3, _pick_of_two)
-"""`pick_of_two(low, high, at)`: the same, from two vectors end to end."""
+pick_of_two = _lanewise(4, _pick_of_two)
+"""`pick_of_two(low, high, at, further)`: the same, so many lanes `further` on in two vectors end to end."""
 
 
 def _overload(operation: Any, instruction: str) -> None:
@@ -162,3 +167,17 @@ def whole(_: Any, array: Any, at: Any) -> Any:
         return builder.load(address, typ=_INDEX)
 
     return types.int32(array, types.intp), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Have a flat index brought into the cache. It may lie beyond the array."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        address, number = builder.bitcast(address, cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, number(0), number(2), number(1)])
+
+    return types.void(array, types.intp), build
