@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .beams import FanBeam
 from .filters import blur, median5, median_view, narrow_peaks
+from .interpolation import sample_columns
 
 _CLEAR = 3.0  # Deviations of chance, beyond which a single column counts.
 _FAILING = 2.0  # In steps of the noise from view to view; at twice this, a pixel counts in full.
@@ -32,6 +35,19 @@ def find_stripes(misfit: Tensor) -> Stripes:
     halves = torch.stack([rest[::2].mean(0), rest[1::2].mean(0)]) + middle
     narrow = narrow_peaks(halves)
     return Stripes(halves.mean(0), _beyond_chance(narrow), _beyond_chance(halves - narrow))
+
+
+def one_sided(stripes: Tensor, center: float, beam: FanBeam | None, proof: float = 1.0) -> Tensor:
+    """`stripes` but for those that both sides of the axis share: they are a core's rim or a tube's wall.
+
+    What is shared must have `proof` times the power of what is not, since stripes also meet by chance.
+    """
+    columns = np.arange(len(stripes))
+    opposite = 2 * center - columns if beam is None else beam.column_at(-beam.fan_angles(columns, center), center)
+    at = torch.as_tensor(opposite, dtype=stripes.dtype, device=stripes.device)
+    mirrored = sample_columns(stripes, at) * ((at >= 0) & (at <= len(stripes) - 1))
+    shared, lone = (stripes + mirrored) / 2, (stripes - mirrored) / 2
+    return lone + shared * (proof * blur(lone.square(), 1.5) / (blur(shared.square(), 1.5) + 1e-30)).clamp(max=1)
 
 
 def failing_pixels(misfit: Tensor) -> Tensor:

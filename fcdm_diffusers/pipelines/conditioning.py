@@ -12,9 +12,10 @@ from ..physics.filters import blur, robust_rms
 from ..physics.geometry import find_neighbours
 from ..physics.interpolation import blend_neighbours, leave_one_out
 from ..physics.solver import Estimate, SliceSolver
-from ..physics.stripes import failing_pixels
+from ..physics.stripes import failing_pixels, one_sided
 
 PRIOR_PLANES, PRIOR_GATED_PLANES, LITERAL_PLANES = 18, 5, 2
+_RIM_PROOF = 16.0
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,7 @@ def describe_slice(estimate: Estimate, solver: SliceSolver, angles: np.ndarray, 
         per_view=view_features(solver.angles, angles, missing, frame.radius, sizes).to(views),
         per_column=torch.stack([steady / scale, position])[:, None],
         fill=(base + misfit).add_(faint).mul_(found.contrast).add_(found.baseline),
-        explained=(projection + stripes.narrow).mul_(found.contrast),
+        explained=(projection + one_sided(stripes.narrow, frame.center, solver.beam, _RIM_PROOF)).mul_(found.contrast),
         failing=failing,
     )
 

@@ -8,11 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from ..filters import blur, median5
-from ..interpolation import sample_columns
-from ..projectors.cone import ConeProjector
+from ..filters import median5
 from ..solver import without_outliers
-from ..stripes import find_stripes
+from ..stripes import find_stripes, one_sided
 from ..survey import Survey
 from .descent import Descent
 from .grid import ConeGrid
@@ -51,16 +49,6 @@ def _enlarged(coarse: Stack, grid: ConeGrid, part: range) -> list[Tensor]:
     return [images[nearest].lerp_(images[second], 0.25).mul_(grid.plane.disc)]
 
 
-def _lone_stripes(misfit: Tensor, rays: ConeProjector) -> Tensor:
-    """The narrow stripes, but for those that both sides of the axis share: they are a core's rim or a tube's wall."""
-    stripes = find_stripes(misfit).narrow
-    opposite = rays.beam.column_at(-rays.beam.fan_angles(np.arange(rays.columns), rays.center), rays.center)
-    at = torch.as_tensor(opposite, dtype=misfit.dtype, device=misfit.device)
-    mirrored = sample_columns(stripes, at) * ((at >= 0) & (at <= rays.columns - 1))
-    shared, lone = (stripes + mirrored) / 2, (stripes - mirrored) / 2
-    return lone + shared * (blur(lone.square(), 1.5) / (blur(shared.square(), 1.5) + 1e-30)).clamp(max=1)
-
-
 def _cleaned(work: Workspace, grid: ConeGrid, measured: Stack, start: Stack | None) -> Stack:
     """The views without stripes, outliers and gaps, as far as `start` tells those from the object.
 
@@ -73,7 +61,8 @@ def _cleaned(work: Workspace, grid: ConeGrid, measured: Stack, start: Stack | No
     def clean(row: int) -> list[Tensor]:
         views = read_one(projected, row)
         misfit = bridged(read_one(measured, row) - views)
-        return [views + without_outliers(misfit - _lone_stripes(misfit, grid.projector), 4, 0.1)]
+        stripes = one_sided(find_stripes(misfit).narrow, grid.projector.center, grid.projector.beam)
+        return [views + without_outliers(misfit - stripes, 4, 0.1)]
 
     (cleaned,) = work.make(each(clean), grid.rows, grid.row_piece)
     work.release(projected)
