@@ -1,4 +1,4 @@
-"""A round of the slice prior on an x86 CPU, in float32 and without gradients. `RoundNet.forward` is its twin."""
+"""A round of the slice prior on an x86 CPU, without gradients. `RoundNet.forward` is its twin."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,12 +10,13 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, pad, relu, silu
 
 from ..physics import compiled
+from ..physics.projectors.lanes import HAS_BFLOAT16
 from ..physics.threads import share_out
 from . import prior_kernels as kernels
 from .prior_kernels import LANES, PIXELS, TILE
 
 _ENDINGS: dict[Any, int] = {relu: kernels.RELU, silu: kernels.SILU}
-_ARRANGED: WeakKeyDictionary[nn.Module, tuple[Tensor, np.ndarray]] = WeakKeyDictionary()
+_ARRANGED: WeakKeyDictionary[nn.Module, tuple[Tensor, torch.dtype, np.ndarray]] = WeakKeyDictionary()
 _LEAST_ROWS_A_THREAD = 8
 
 
@@ -37,10 +38,12 @@ def suits(net: Any, planes: Tensor) -> bool:
 
 
 def run(net: Any, planes: Tensor, constants: Tensor) -> tuple[Tensor, Tensor]:
+    """Under autocast to bfloat16, the features are of that type if the processor multiplies it."""
     answers = planes.new_empty(len(planes), 2, *planes.shape[2:])
+    halved = HAS_BFLOAT16 and torch.is_autocast_enabled("cpu") and torch.get_autocast_dtype("cpu") == torch.bfloat16
     with torch.autocast("cpu", enabled=False):
         for one, code, answer in zip(planes.detach(), net.code(constants.float()), answers, strict=True):
-            _run_one(net, one, code, answer)
+            _run_one(net, one, code, answer, torch.bfloat16 if halved else torch.float32)
     return answers[:, 0], answers[:, 1]
 
 
@@ -51,17 +54,17 @@ class _Image(NamedTuple):
     inside: Tensor
 
     @classmethod
-    def empty(cls, height: int, width: int, channels: int, like: Tensor) -> "_Image":
-        bordered = like.new_empty(height + -height % TILE + 2, width + -width % TILE + 2, channels)
-        values = bordered.numpy()
+    def empty(cls, height: int, width: int, channels: int, dtype: torch.dtype) -> "_Image":
+        shape = height + -height % TILE + 2, width + -width % TILE + 2, channels
+        values = _array(bordered := torch.empty(shape, dtype=dtype, device="cpu"))
         values[0] = values[height + 1 :] = values[:, 0] = values[:, width + 1 :] = 0
         return cls(bordered, bordered[1 : height + 1, 1 : width + 1])
 
 
-def _run_one(net: Any, planes: Tensor, code: Tensor, answer: Tensor) -> None:
+def _run_one(net: Any, planes: Tensor, code: Tensor, answer: Tensor, dtype: torch.dtype) -> None:
     levels, features = [], planes.permute(1, 2, 0)
     for halving, blocks in zip([net.fold, *net.downsamplers], net.down_blocks, strict=True):
-        levels.append(level := _Image.empty(len(features) // 2, features.shape[1] // 2, halving.out_channels, planes))
+        levels.append(level := _Image.empty(len(features) // 2, features.shape[1] // 2, halving.out_channels, dtype))
         _mix(halving, _cells(features), level.inside, adding=False)
         _apply_blocks(blocks, level, code)
         features = level.inside
@@ -82,17 +85,18 @@ def _cells(image: Tensor) -> Tensor:
 def _apply_blocks(blocks: Any, level: _Image, code: Tensor) -> None:
     height, width, _ = level.inside.shape
     for block in blocks:
-        hidden = _Image.empty(height, width, block.first.out_channels, code)
+        hidden = _Image.empty(height, width, block.first.out_channels, level.inside.dtype)
         bias = linear(code, block.threshold.weight, block.threshold.bias).numpy()
         steps = (level, block.first, _ENDINGS[block.activation], hidden), (hidden, block.second, kernels.ADD, level)
         for source, convolution, ending, out in steps:
-            given = source.bordered.numpy(), _weights(convolution), bias, ending, out.bordered.numpy(), height, width
-            _by_rows(kernels.convolve, -(-height // TILE), *given)
+            given = _array(source.bordered), _weights(convolution, source.inside.dtype), bias, ending
+            _by_rows(kernels.convolve, -(-height // TILE), *given, _array(out.bordered), height, width)
 
 
 def _mix(convolution: Any, source: Tensor, out: Tensor, adding: bool) -> None:
     """A convolution whose kernel is its stride, between `(height, width, ...)` of any strides."""
-    weights, (inputs, sources), (outputs, places) = _weights(convolution), _memory(source), _memory(out)
+    weights, (inputs, sources), (outputs, places) = _weights(convolution, source.dtype), _memory(source), _memory(out)
+    sources = sources[:: len(sources) // len(weights)].copy()
     bias = np.zeros(weights.shape[1], np.float32)
     bias[: convolution.out_channels] = convolution.bias.detach().numpy()
     given = inputs, source.stride()[:2], sources, weights, bias, adding, outputs, out.stride()[:2]
@@ -103,20 +107,26 @@ def _memory(cells: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """The flat memory of `(height, width, ...)`, and the places in it of the first cell's values."""
     length = 1 + sum((size - 1) * stride for size, stride in zip(cells.shape, cells.stride(), strict=True))
     places = np.array(cells.stride()[2:]) @ np.indices(cells.shape[2:]).reshape(cells.ndim - 2, -1)
-    return cells.as_strided((length,), (1,)).numpy(), places
+    return _array(cells.as_strided((length,), (1,))), places
 
 
-def _weights(convolution: Any) -> np.ndarray:
+def _array(values: Tensor) -> np.ndarray:
+    return (values.view(torch.int16) if values.dtype == torch.bfloat16 else values).numpy()
+
+
+def _weights(convolution: Any, dtype: torch.dtype) -> np.ndarray:
     """As the loops take them. They are compared, since an optimiser may change them and leave no other trace."""
     weight, known = convolution.weight.detach().permute(0, 2, 3, 1), _ARRANGED.get(convolution)
-    if known is None or not np.array_equal(known[0].numpy(), weight.numpy()):
+    if known is None or known[1] != dtype or not np.array_equal(known[0].numpy(), weight.numpy()):
         if convolution.kernel_size == (3, 3):
             transform = weight.new_tensor(np.kron(kernels.FILTER_TRANSFORM, kernels.FILTER_TRANSFORM))
             arranged = (transform @ weight.permute(1, 2, 3, 0).reshape(9, -1)).view(36, -1, len(weight))
         else:
             arranged = pad(weight.flatten(1).T, [0, -len(weight) % LANES]).contiguous()
-        _ARRANGED[convolution] = known = weight.clone(), arranged.numpy()
-    return known[1]
+        if dtype == torch.bfloat16:  # Those of two inputs share a word.
+            arranged = arranged.to(dtype).unflatten(-2, (-1, 2)).mT.contiguous().view(torch.float32)[..., 0]
+        _ARRANGED[convolution] = known = weight.clone(), dtype, arranged.numpy()
+    return known[2]
 
 
 def _by_rows(kernel: Callable[..., None], rows: int, *arguments: Any) -> None:

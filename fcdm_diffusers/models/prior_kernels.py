@@ -1,6 +1,9 @@
-"""The CPU's loops for `compiled_prior.py`. All arrays are float32, and an image's channels are whole vectors.
+"""The CPU's loops for `compiled_prior.py`. An image's channels are whole vectors.
 
-A 3 × 3 convolution is Winograd's F(4 × 4, 3 × 3), which takes a quarter of the multiplications.
+A 3 × 3 convolution is Winograd's F(4 × 4, 3 × 3), which takes a quarter of the multiplications. Its points are 0,
+±1/√2, ±√2 and ∞, which magnify rounding less than the usual whole numbers do.
+
+Images are of float32 or bfloat16. The latter are multiplied two channels at a time, with weights that come in pairs.
 """
 
 from typing import Any
@@ -13,14 +16,17 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..physics.compiled import compiled
-from ..physics.projectors.lanes import LANES, filled, greater, lesser, load, prefetch, store
+from ..physics.projectors.lanes import LANES, filled, greater, instruction, lesser, load, prefetch, store
 
 PIXELS = 8 if LANES == 16 else 4
 """Their sums for three vectors of channels fill the registers."""
 TILE, SPAN = 4, 6
-FILTER_TRANSFORM = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
+NEAR, FAR = 0.5**0.5, 2**0.5
+FILTER_TRANSFORM = np.r_[
+    np.vander([0, NEAR, -NEAR, FAR, -FAR], 3, increasing=True) / np.c_[[1, -1.5, -1.5, 6, 6]], [[0, 0, 1]]
+]
 ADD, RELU, SILU = range(3)
-_TILES, _CACHE_LINE = 16, 16
+_TILES, _CACHE_LINE = 16, 64
 
 inline: Any = numba.njit(inline="always", error_model="numpy")
 
@@ -42,17 +48,22 @@ def _product(vectors: int) -> Any:
             place = builder.add(builder.add(start, builder.mul(row, width)), index(column * LANES))
             return builder.bitcast(builder.gep(array.data, [place]), floats.as_pointer())
 
+        def added(value: Any, factor: Any, total: Any) -> Any:
+            if signature.args[0].dtype == types.int16:
+                return instruction(builder, "vdpbf16ps $3, $2, $0", floats, "=v,0,v,v", total, value, factor)
+            return builder.fadd(total, builder.fmul(value, factor, flags=["contract"]), flags=["contract"])
+
         sums = [[cgutils.alloca_once_value(builder, floats(None)) for _ in range(vectors)] for _ in range(PIXELS)]
         with cgutils.for_range(builder, offsets.nitems) as loop:
             factors = [builder.load(vector(weights, first, loop.index, n), align=4) for n in range(vectors)]
             start = builder.add(at, builder.load(builder.gep(offsets.data, [loop.index])))
             for pixel, totals in enumerate(sums):
-                value = builder.load(builder.gep(source.data, [builder.add(start, builder.mul(step, index(pixel)))]))
+                place = builder.gep(source.data, [builder.add(start, builder.mul(step, index(pixel)))])
+                value = builder.load(builder.bitcast(place, floats.element.as_pointer()), align=2)
                 value = builder.insert_element(floats(None), value, index(0))
                 value = builder.shuffle_vector(value, value, ir.VectorType(ir.IntType(32), LANES)(None))
                 for factor, total in zip(factors, totals, strict=True):
-                    term = builder.fmul(value, factor, flags=["contract"])
-                    builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+                    builder.store(added(value, factor, builder.load(total)), total)
         for pixel, totals in enumerate(sums):
             for n, total in enumerate(totals):
                 builder.store(builder.load(total), vector(out, to, index(pixel), n), align=4)
@@ -77,7 +88,7 @@ def _quotient(_: Any, above: Any, below: Any) -> Any:
 def _prefetch_tile(image: np.ndarray, tile: int, across: int, first_row: int, rows: int) -> None:
     for y in range(TILE * (tile // across) + first_row, TILE * (tile // across) + first_row + rows):
         start = (y * image.shape[1] + TILE * (tile % across) + 1) * image.shape[2]
-        for at in range(start, start + TILE * image.shape[2], _CACHE_LINE):
+        for at in range(start, start + TILE * image.shape[2], _CACHE_LINE // image.itemsize):
             prefetch(image, at)
 
 
@@ -108,9 +119,9 @@ def multiply(
 
 
 @inline
-def aligned(count: int) -> np.ndarray:
-    values = np.zeros(count + LANES, np.float32)
-    return values[LANES - np.intp(values.ctypes.data) // 4 % LANES :]
+def aligned(count: int, kind: Any = np.float32) -> np.ndarray:
+    values = np.zeros(count + _CACHE_LINE, kind)
+    return values[-np.intp(values.ctypes.data) % _CACHE_LINE // values.itemsize :]
 
 
 @inline
@@ -118,12 +129,12 @@ def transform(source: np.ndarray, at: int, step: int, out: np.ndarray, to: int, 
     """Winograd's Bᵀ on six vectors."""
     a, b, c = load(source, at), load(source, at + step), load(source, at + 2 * step)
     d, e, f = load(source, at + 3 * step), load(source, at + 4 * step), load(source, at + 5 * step)
-    store(out, to, 4 * a + (e - 5 * c))
-    store(out, to + stride, (e - 4 * c) + (d - 4 * b))
-    store(out, to + 2 * stride, (e - 4 * c) - (d - 4 * b))
-    store(out, to + 3 * stride, (e - c) + 2 * (d - b))
-    store(out, to + 4 * stride, (e - c) - 2 * (d - b))
-    store(out, to + 5 * stride, 4 * b + (f - 5 * d))
+    store(out, to, a + (e - 2.5 * c))
+    store(out, to + stride, (e - 2 * c) + NEAR * (d - 2 * b))
+    store(out, to + 2 * stride, (e - 2 * c) - NEAR * (d - 2 * b))
+    store(out, to + 3 * stride, (e - 0.5 * c) + FAR * (d - 0.5 * b))
+    store(out, to + 4 * stride, (e - 0.5 * c) - FAR * (d - 0.5 * b))
+    store(out, to + 5 * stride, b + (f - 2.5 * d))
 
 
 @inline
@@ -132,9 +143,9 @@ def transform_back(source: np.ndarray, at: int, step: int, out: np.ndarray, to: 
     b, c = load(source, at + step), load(source, at + 2 * step)
     d, e = load(source, at + 3 * step), load(source, at + 4 * step)
     store(out, to, load(source, at) + (b + c) + (d + e))
-    store(out, to + stride, (b - c) + 2 * (d - e))
-    store(out, to + 2 * stride, (b + c) + 4 * (d + e))
-    store(out, to + 3 * stride, (b - c) + 8 * (d - e) + load(source, at + 5 * step))
+    store(out, to + stride, NEAR * (b - c) + FAR * (d - e))
+    store(out, to + 2 * stride, 0.5 * (b + c) + 2 * (d + e))
+    store(out, to + 3 * stride, NEAR**3 * (b - c) + (FAR**3 * (d - e) + load(source, at + 5 * step)))
 
 
 @inline
@@ -164,10 +175,11 @@ def convolve(
     Both images have a border of zeros: one pixel before them, and after them to one beyond the last tile.
     `filters` are transformed, `(36, inputs, outputs)`.
     """
-    inputs, outputs, line, across = filters.shape[1], filters.shape[2], source.shape[1], -(-width // TILE)
+    (_, line, inputs), (_, terms, outputs), across = source.shape, filters.shape, -(-width // TILE)
     # One vector more keeps the 36 planes out of each other's place in the cache.
-    in_plane, out_plane, channels = _TILES * inputs + LANES, _TILES * outputs + LANES, np.arange(inputs)
-    spectra, products = aligned(SPAN**2 * in_plane), aligned(SPAN**2 * out_plane)
+    in_plane, out_plane = _TILES * inputs + _CACHE_LINE // source.itemsize, _TILES * outputs + LANES
+    spectra, products = aligned(SPAN**2 * in_plane, source.dtype), aligned(SPAN**2 * out_plane)
+    channels = np.arange(0, inputs, inputs // terms)
     half, whole = aligned(SPAN**2 * LANES), aligned(TILE**2 * LANES)
     for first in range(first_row * across, stop_row * across, _TILES):
         count = min(_TILES, stop_row * across - first)
@@ -187,7 +199,7 @@ def convolve(
                 elif plane < 2 * _TILES and tile == PIXELS:
                     _prefetch_tile(out, first + plane // 2, across, 1 + 2 * (plane % 2), 2)
                 at, to = plane * in_plane + tile * inputs, plane * out_plane + tile * outputs
-                multiply(spectra, at, inputs, channels, filters, plane * inputs * outputs, products, to)
+                multiply(spectra, at, inputs, channels, filters, plane * terms * outputs, products, to)
         for tile in range(count):
             top, left = TILE * ((first + tile) // across), TILE * ((first + tile) % across)
             for channel in range(0, outputs, LANES):
@@ -228,14 +240,14 @@ def mix(
     A cell's inputs lie at `sources` and the vectors of its outputs at `places`, each moved on by the steps of a row
     and of a column.
     """
-    outputs = weights.shape[1]
+    outputs, cache_line = weights.shape[1], _CACHE_LINE // source.itemsize
     products = aligned(PIXELS * outputs)
     for y in range(first_row, stop_row):
         for next_x in range(0, width, PIXELS):
             left = min(next_x, width - PIXELS)
             at = y * source_steps[0] + left * source_steps[1]
-            for place in sources[:: 1 if source_steps[1] < _CACHE_LINE else _CACHE_LINE]:
-                for x in range(0, PIXELS * source_steps[1], max(source_steps[1], _CACHE_LINE)):
+            for place in sources[:: 1 if source_steps[1] < cache_line else _CACHE_LINE // 4]:
+                for x in range(0, PIXELS * source_steps[1], max(source_steps[1], cache_line)):
                     prefetch(source, at + 4 * PIXELS * source_steps[1] + x + place)
             multiply(source, at, source_steps[1], sources, weights, 0, products, 0)
             for x in range(next_x, left + PIXELS):

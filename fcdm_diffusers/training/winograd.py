@@ -6,7 +6,7 @@ the gradient takes their transposes. A block of tiles is finished before the nex
 
 import numpy as np
 
-from ..models.prior_kernels import PIXELS, SPAN, TILE, aligned, inline, multiply, transform, transform_back
+from ..models.prior_kernels import FAR, NEAR, PIXELS, SPAN, TILE, aligned, inline, multiply, transform, transform_back
 from ..physics.compiled import compiled
 from ..physics.projectors.lanes import LANES, filled, load, store
 
@@ -18,10 +18,10 @@ def _spread(source: np.ndarray, at: int, step: int, out: np.ndarray, to: int, st
     """The transpose of `transform_back`, from four vectors to six."""
     a, b, c, d = load(source, at), load(source, at + step), load(source, at + 2 * step), load(source, at + 3 * step)
     store(out, to, a)
-    store(out, to + stride, (a + c) + (b + d))
-    store(out, to + 2 * stride, (a + c) - (b + d))
-    store(out, to + 3 * stride, (a + 4 * c) + 2 * (b + 4 * d))
-    store(out, to + 4 * stride, (a + 4 * c) - 2 * (b + 4 * d))
+    store(out, to + stride, (a + 0.5 * c) + NEAR * (b + 0.5 * d))
+    store(out, to + 2 * stride, (a + 0.5 * c) - NEAR * (b + 0.5 * d))
+    store(out, to + 3 * stride, (a + 2 * c) + FAR * (b + 2 * d))
+    store(out, to + 4 * stride, (a + 2 * c) - FAR * (b + 2 * d))
     store(out, to + 5 * stride, d)
 
 
@@ -30,10 +30,10 @@ def _collect(source: np.ndarray, at: int, step: int, out: np.ndarray, to: int, s
     """The transpose of `transform`."""
     a, b, c = load(source, at), load(source, at + step), load(source, at + 2 * step)
     d, e, f = load(source, at + 3 * step), load(source, at + 4 * step), load(source, at + 5 * step)
-    store(out, to, 4 * a)
-    store(out, to + stride, 4 * (f - (b - c)) - 2 * (d - e))
-    store(out, to + 2 * stride, -5 * a - 4 * (b + c) - (d + e))
-    store(out, to + 3 * stride, (b - c) + 2 * (d - e) - 5 * f)
+    store(out, to, a)
+    store(out, to + stride, f - FAR * (b - c) - NEAR * (d - e))
+    store(out, to + 2 * stride, -2.5 * a - 2 * (b + c) - 0.5 * (d + e))
+    store(out, to + 3 * stride, NEAR * (b - c) + FAR * (d - e) - 2.5 * f)
     store(out, to + 4 * stride, a + (b + c) + (d + e))
     store(out, to + 5 * stride, f)
 

@@ -1,6 +1,6 @@
 """A vector register of floats, for numba. Its loop vectoriser cannot turn a resampling into permutations; these can.
 
-Nothing checks bounds, so callers pad their arrays.
+Nothing checks bounds, so callers pad their arrays. Where `HAS_BFLOAT16`, an array of int16 holds bfloat16.
 """
 
 import operator
@@ -14,9 +14,11 @@ from numba.extending import intrinsic, models, overload, register_model
 
 _FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
 LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx" in _FEATURES else 4
+HAS_BFLOAT16 = "+avx512bf16" in _FEATURES and LANES == 16
 
 _INDEX = ir.IntType(32)
 _FLOATS, _INDICES = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INDEX, LANES)
+_HALVES = ir.VectorType(ir.IntType(16), LANES)
 _FAST = ("contract", "nnan", "ninf", "nsz")
 
 
@@ -113,6 +115,12 @@ _overload(operator.mul, "fmul")
 _overload(operator.truediv, "fdiv")
 
 
+def instruction(builder: Any, text: str, result: Any, registers: str, *vectors: Any) -> Any:
+    """One of x86's for bfloat16, whose intrinsics have other types in each version of LLVM."""
+    binding.initialize_native_asmparser()
+    return builder.asm(ir.FunctionType(result, [one.type for one in vectors]), text, registers, vectors, False)
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     data = cgutils.create_struct_proxy(signature.args[0])(context, builder, values[0]).data
     return builder.bitcast(builder.gep(data, [values[1]]), _FLOATS.as_pointer())
@@ -120,10 +128,14 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, at: Any) -> Any:
-    """`LANES` values of a contiguous float32 array, from its flat index `at` on."""
+    """`LANES` values of a contiguous array, from its flat index `at` on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=4, typ=_FLOATS)
+        address = _address(context, builder, signature, values)
+        if array.dtype != types.int16:
+            return builder.load(address, align=4, typ=_FLOATS)
+        halves = builder.load(builder.bitcast(address, _HALVES.as_pointer()), align=2, typ=_HALVES)
+        return builder.bitcast(builder.shl(builder.zext(halves, _INDICES), _INDICES(16)), _FLOATS)
 
     return _lanes(array, types.intp), generate
 
@@ -131,7 +143,10 @@ def load(_: Any, array: Any, at: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature, values), align=4)
+        address, value = _address(context, builder, signature, values), values[2]
+        if array.dtype == types.int16:
+            value = instruction(builder, "vcvtneps2bf16 $1, $0", _HALVES, "=v,v", value)
+        builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=2)
 
     return types.none(array, types.intp, _lanes), generate
 
