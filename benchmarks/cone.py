@@ -162,7 +162,7 @@ class Bench:
 
     def warm_up(self) -> None:
         """The first run after an installation compiles, and later ones do not."""
-        self._command(Scan(12, 32, 16))
+        self._command(Scan(12, 96, 32))
 
     def fans(self) -> Lines:
         scan = self._scan(96, 512, 102)

@@ -15,7 +15,7 @@ from ..physics.solver import Estimate, SliceSolver
 from ..physics.stripes import failing_pixels, one_sided
 
 PRIOR_PLANES, PRIOR_GATED_PLANES, LITERAL_PLANES = 18, 5, 2
-_RIM_PROOF = 16.0
+_RIM_PROOF = 16.0  # With less, stripes that face each other by chance stay in the slice as rings.
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,16 @@ def test_both_forms_agree_also_after_the_weights_change(version):
 
 
 @torch.no_grad()
+def test_autocast_rounds_the_features_only_where_the_processor_multiplies_bfloat16():
+    net, *given = round_and_input(3)
+    exact = torch.stack(net(*given))
+    with torch.autocast("cpu", torch.bfloat16):
+        error = (torch.stack(net(*given)) - exact).norm() / exact.norm()
+    assert error < 0.05 and (error > 0) == compiled_prior.HAS_BFLOAT16
+    assert torch.equal(torch.stack(net(*given)), exact)
+
+
+@torch.no_grad()
 def test_threads_change_nothing(monkeypatch):
     net, *given = round_and_input(3)
     alone = net(*given)

@@ -6,6 +6,7 @@ import torch
 from balls import ball_volume, cone_of, cone_views
 from discs import decibels, disc_image
 from fan_discs import scan_arc
+from threads import torch_threads
 
 from fcdm_diffusers.physics import ConeBeam, ConeProjector, FanProjector, fbp
 
@@ -30,6 +31,18 @@ def test_backprojection_is_the_adjoint_and_the_tuned_form_is_the_plain_one(seed)
         torch.testing.assert_close(tuned.double(), plain, rtol=0, atol=2e-4 * float(plain.abs().max()))
 
 
+@pytest.mark.parametrize("depth", [0.5, 0.51, 0.52, 0.54, 0.58, 1.0, 1.74, 1.86, 1.93, 1.99])
+def test_both_forms_agree_where_a_slice_covers_half_a_row_or_two(depth):
+    beam, rng = ConeBeam(200, 200, 1, sense=1), np.random.default_rng(0)
+    size, pixel = (2, 400 * abs(depth - 1)) if depth != 1 else (2, 1.0)
+    projector = ConeProjector([0.0], 700, size=size, pixel=pixel, beam=beam, rows=70, slices=range(-30, 100))
+    x, y = torch.tensor(rng.normal(size=(130, size, size))), torch.tensor(rng.normal(size=(70, 1, 700)))
+    for call, given in [(projector.project, x), (projector.backproject, y)]:
+        plain = call(given)
+        assert plain.any()
+        torch.testing.assert_close(call(given.float()).double(), plain, rtol=0, atol=2e-4 * float(plain.abs().max()))
+
+
 def test_the_gradient_is_the_adjoint_and_volumes_come_in_batches():
     projector, x, y = any_geometry(1)
     both = torch.stack([x, 2 * x]).float().requires_grad_()
@@ -45,12 +58,9 @@ def test_slabs_sum_to_the_whole_and_threads_change_nothing():
     slabs = [range(crossed.start, 240), range(240, min(crossed.stop, 300))]
     parts = [projector.between(slab, rows).project(volume[slab.start : slab.stop]) for slab in slabs]
     torch.testing.assert_close(sum(parts), whole[230:250], rtol=1e-4, atol=1e-3)
-    back, before = projector.backproject(whole), torch.get_num_threads()
-    torch.set_num_threads(3)
-    try:
+    back = projector.backproject(whole)
+    with torch_threads(3):
         assert torch.equal(projector.project(volume), whole) and torch.equal(projector.backproject(whole), back)
-    finally:
-        torch.set_num_threads(before)
 
 
 @pytest.mark.parametrize(

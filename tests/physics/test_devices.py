@@ -8,6 +8,8 @@ from fan_discs import fan_of, fan_sinogram
 from torch.overrides import TorchFunctionMode
 
 from fcdm_diffusers.physics import compiled
+from fcdm_diffusers.physics.cone.descent import Descent
+from fcdm_diffusers.physics.cone.stacks import HeldStack
 from fcdm_diffusers.physics.filters import blur, median_view
 from fcdm_diffusers.physics.interpolation import extend_views, pad_views
 from fcdm_diffusers.physics.operators import make_projector
@@ -97,6 +99,20 @@ def test_both_forms_of_total_variation_agree(monkeypatch, positive):
     tuned = grid.solve(*given)
     take_the_torch_forms(monkeypatch)
     assert (tuned.min() >= 0) == positive and decibels(grid.solve(*given), tuned.numpy()) > 90
+
+
+@pytest.mark.parametrize("least", [0.0, -np.inf])
+@pytest.mark.parametrize("part", [range(7), range(3, 4), range(5, 7)])
+def test_both_forms_of_a_volumes_descent_agree(monkeypatch, least, part):
+    random, cells = np.random.default_rng(0), range(7)
+    image, ahead, pull = (HeldStack(torch.tensor(random.standard_normal((7, 19, 19), "f")), cells) for _ in range(3))
+    dual = HeldStack(torch.tensor(random.integers(-18000, 18000, (7, 3, 19, 19), np.int16)), cells)
+    descent = Descent(torch.tensor(random.random((19, 19)) < 0.9).float(), least, 0.5, 0.2)
+    tuned = descent(image, ahead, dual, pull, 0.4, part)
+    take_the_torch_forms(monkeypatch)
+    plain = descent(image, ahead, dual, pull, 0.4, cells)
+    for ours, theirs, tolerance in zip(tuned, plain, (1e-4, 1e-4, 1), strict=True):
+        torch.testing.assert_close(ours, theirs[part.start : part.stop], rtol=0, atol=tolerance)
 
 
 def test_padding_is_extending_to_whole_columns():

@@ -4,11 +4,13 @@ import torch
 from balls import ball_volume, cone_of, cone_views
 from discs import decibels
 from fan_discs import scan_arc
+from threads import torch_threads
 
 from fcdm_diffusers.evaluation import self_check
 from fcdm_diffusers.physics import ConeBeam
 from fcdm_diffusers.physics.cone import grid
 from fcdm_diffusers.physics.cone.solver import ConeSolver
+from fcdm_diffusers.physics.cone.stacks import ThreadedWorkspace, Workspace
 
 pytestmark = pytest.mark.filterwarnings("ignore:Too few rays")
 ROWS, COLUMNS, ANGLES = 22, 48, scan_arc(23, 360)
@@ -84,6 +86,29 @@ def test_the_start_does_not_depend_on_the_slabs_or_the_units(monkeypatch):
     monkeypatch.setattr(grid, "slab_height", lambda values: 7)
     monkeypatch.setattr(grid, "piece_height", lambda values: 3)
     torch.testing.assert_close(start(1000.0), whole, rtol=0, atol=2e-3 * float(whole.max()))
+
+
+@pytest.mark.parametrize("temperature", [0.0, 1.0], ids=["in any order", "from one generator"])
+def test_threads_change_no_view(pipe, temperature):
+    def filled(threads):
+        how = {"target_angles": ANGLES + 0.1, "temperature": temperature, "generator": torch.Generator().manual_seed(0)}
+        with torch_threads(threads):
+            return pipe(VIEWS[:9], **GIVEN, **how).sinograms
+
+    np.testing.assert_allclose(filled(3), filled(1), rtol=0, atol=1e-3 * VIEWS.max())
+
+
+@pytest.mark.parametrize("cells", [range(-3, 20), range(5, 7), range(1)])
+def test_a_threaded_pass_makes_what_a_plain_one_does_and_hands_on_errors(cells):
+    def task(part):
+        return [torch.tensor(part)[:, None] * torch.ones(3), torch.tensor(part) ** 2]
+
+    with torch_threads(3):
+        plain, threaded = (work.make(task, cells, 4, 2) for work in (Workspace(), ThreadedWorkspace()))
+        assert all(torch.equal(one.read(cells), other.read(cells)) for one, other in zip(plain, threaded, strict=True))
+        with pytest.raises(ZeroDivisionError):
+            ThreadedWorkspace().make(lambda part: [1 / (cells[-1] not in part) * torch.ones(len(part))], cells, 4)
+        assert torch.get_num_threads() == 3
 
 
 def test_the_start_bears_stripes_zingers_wide_voxels_and_an_object_wider_than_the_detector():

@@ -12,11 +12,12 @@ from fcdm_diffusers import FCDMInpaintPipeline
 from fcdm_diffusers.data.simulation import demo_volume
 from fcdm_diffusers.evaluation import self_check
 from fcdm_diffusers.evaluation.baselines import linear
+from fcdm_diffusers.models import compiled_prior
 from fcdm_diffusers.physics import FanBeam, FanProjector, fbp
 from fcdm_diffusers.physics.geometry import radii
 from fcdm_diffusers.physics.interpolation import bridge_gaps
 from fcdm_diffusers.physics.solver import SliceSolver
-from fcdm_diffusers.physics.stripes import failing_pixels, find_stripes
+from fcdm_diffusers.physics.stripes import failing_pixels, find_stripes, one_sided
 from fcdm_diffusers.pipelines import tiles
 from fcdm_diffusers.pipelines.safety_net import CoarseTrial, lean_on_interpolation
 
@@ -71,14 +72,15 @@ def test_a_detector_so_narrow_that_an_octave_of_the_misfit_is_empty(pipe):
     assert decibels(pipe(full, all_but_every(2, 8)).sinograms, full) > 22
 
 
-def test_every_block_of_the_bundled_prior_does_work(pipe):
+def test_every_block_of_the_bundled_prior_does_work(pipe, monkeypatch):
+    monkeypatch.setattr(compiled_prior, "suits", lambda *_: False)  # The loops call no hook.
     shares = []
 
     def note(block, given, out):
         shares.append(float((out - given[0]).std() / given[0].std()))
 
     blocks = [one for one in pipe.prior.modules() if hasattr(one, "threshold")]
-    scan = demo_volume(np.random.default_rng(0), views=24, columns=48).middle()  # Too small for the compiled loops.
+    scan = demo_volume(np.random.default_rng(0), views=24, columns=48).middle()
     with ExitStack() as hooks:
         for block in blocks:
             hooks.enter_context(block.register_forward_hook(note))
@@ -230,6 +232,13 @@ def test_stripes_are_found_and_the_chance_mean_of_noise_is_not():
     noise[:, 100] += 2
     assert find_stripes(noise).narrow[100] == pytest.approx(2, abs=0.4)
     assert not find_stripes(0 * noise).narrow.any()
+
+
+@pytest.mark.parametrize("beam", [None, FanBeam(110, 300, 1)], ids=["parallel", "fan"])
+def test_a_rim_on_both_sides_of_the_axis_is_no_stripe(beam):
+    rim, stripes = torch.zeros(2, COLUMNS)
+    rim[[10, 50]] = stripes[[20, 33, 63]] = 1
+    torch.testing.assert_close(one_sided(rim + stripes, 30.0, beam, 16), stripes, rtol=0, atol=0.02)
 
 
 def test_a_pixel_that_saturates_takes_the_physics_fill_and_a_zinger_does_not(pipe):

@@ -33,7 +33,8 @@ class Descent:
         else:
             field = dual.read(around).to(torch.int16, copy=True)
         if compiled.runs_compiled(descent) and descent.dtype == torch.float32:
-            _update_by_rows(descent.numpy(), field.numpy(), self.disc.numpy(), *np.float32([self.least, self.radius]))  # type: ignore[arg-type]
+            numbers = np.array([self.least, self.radius], np.float32)
+            _update_by_rows(descent.numpy(), field.numpy(), self.disc.numpy(), *numbers)
         else:
             self._update(descent, field)
         new = descent[within(part, around)]
@@ -92,8 +93,11 @@ def _update_by_rows(descent: np.ndarray, dual: np.ndarray, disc: np.ndarray, lea
     trials = np.empty((2, size + 1, size + 1), np.float32)
     for level in range(-1, len(descent)):
         here, following = trials[level % 2], trials[(level + 1) % 2]
-        _trial(descent, dual, min(level + 1, len(descent) - 1), disc, least, radius, following)
-        following[size], following[:, size] = following[size - 1], following[:, size - 1]
+        if level + 1 < len(descent):
+            _trial(descent, dual, level + 1, disc, least, radius, following)
+            following[size], following[:, size] = following[size - 1], following[:, size - 1]
+        else:
+            following = here
         for row in range(size if level >= 0 else 0):
             ups, downs, rights = dual[level, 0, row], dual[level, 1, row], dual[level, 2, row]
             values, higher, lower, beside = here[row], following[row], here[row + 1], here[row, 1:]

@@ -26,7 +26,6 @@ from .lanes import (
     load,
     pick,
     pick_of_two,
-    prefetch,
     repeated,
     root,
     same,
@@ -40,9 +39,9 @@ FEWEST_COLUMNS = 4
 _TILE, _SLAB = 16, 256
 _STACKS = _TILE * _TILE
 _MARGIN = 3 * LANES  # Zeros at both ends of a line, so that no vector needs a mask.
-
-_COPIES, _GROUP = 4, 64
-_WITHIN_TWO = 1.99 - 1 / LANES
+_COPIES = 4  # Neighbouring stacks add to shadows of their own, or each would wait for the sum before it.
+_GROUP = 64  # So many stacks' lines stay in the first cache.
+_WITHIN_TWO = 1.99 - 1 / LANES  # Up to this step, a vector's cells lie within two vectors of its line.
 
 _inline: Any = numba.njit(inline="always")
 
@@ -181,7 +180,8 @@ def _rebinned(lines: np.ndarray, at: int, low: Any, step: Any, longest: float) -
         third = pick_of_two(lower, upper, low, 2)
     else:
         third = pick_of_two(load(lines, at + 2), load(lines, at + LANES + 2), low, 0)
-    return pick_of_two(lower, upper, low, 0) * first + pick_of_two(lower, upper, low, 1) * (step - first - last) + third * last
+    ends = pick_of_two(lower, upper, low, 0) * first + third * last
+    return ends + pick_of_two(lower, upper, low, 1) * (step - first - last)
 
 
 @_inline
@@ -213,6 +213,7 @@ def _add(array: np.ndarray, at: int, values: Any) -> None:
 
 @_inline
 def _spread(values: np.ndarray, count: int, taps: int, tile: Tile, shadows: np.ndarray, origin: int) -> None:
+    """Add each stack's vector to its columns of `shadows`, which start at the column `origin`."""
     firsts, weights, length = tile.firsts, tile.weights, shadows.shape[1]
     for tap in range(0, taps - 3, 4):
         for stack in range(count):
@@ -256,8 +257,6 @@ def _project(
             for stack in range(count):
                 left, right = min(left, firsts[stack]), max(right, firsts[stack])
             for vector in range(first, stop if taps else 0):
-                for column in range(left, right + taps):
-                    prefetch(views, (view * columns + column) * height + vector * LANES)
                 if least >= 1:
                     _rebin(lines, (0, count), vector, steps, 1, tile, values, 0, False)
                 elif least * _WITHIN_TWO >= 1:
@@ -275,7 +274,10 @@ def _project(
 
 
 @_inline
-def _gather(views: np.ndarray, origin: int, stacks: tuple[int, int], taps: int, tile: Tile, lines: np.ndarray, to: int) -> None:
+def _gather(
+    views: np.ndarray, origin: int, stacks: tuple[int, int], taps: int, tile: Tile, lines: np.ndarray, to: int
+) -> None:
+    """The adjoint of `_spread`: a vector of each stack's line, from the view and the rows that start at `origin`."""
     firsts, weights, height = tile.firsts, tile.weights, views.shape[2]
     for tap in range(0, taps - 3, 4):
         line = to
@@ -296,6 +298,15 @@ def _gather(views: np.ndarray, origin: int, stacks: tuple[int, int], taps: int, 
 
 
 @compiled
+def _rebin_singly(line: np.ndarray, bottom: float, scale: float, slices: int, sums: np.ndarray, stack: int) -> None:
+    """For a stack close to the source, whose slices each cover `scale` rows, from `bottom` on."""
+    for level in range(slices):
+        low, high = bottom + level * scale, bottom + (level + 1) * scale
+        for row in range(max(math.floor(low), 0), min(math.ceil(high), len(line))):
+            sums[level // LANES, stack * LANES + level % LANES] += (min(high, row + 1) - max(low, row)) * line[row]
+
+
+@compiled
 def _backproject(
     views: np.ndarray,
     rows: int,
@@ -307,7 +318,7 @@ def _backproject(
     sums: np.ndarray,
     tile: Tile,
 ) -> None:
-    """Write these tiles of `(slices, size²)`. `lines` are `(_GROUP, rows and margins)`, `sums` `(vectors, stacks, lanes)`."""
+    """Write these tiles of `(slices, size²)`. `lines` are a group's rows, and `sums` a tile's vectors of slices."""
     slices, (_, columns, height) = len(volume), views.shape
     places, scales = tile.places, tile.scales
     for number in numbers:
@@ -318,12 +329,6 @@ def _backproject(
             first_row, row_stop = _reached(rays.first_slice, slices, least, most, rays.first_row, rows)
             first, stop = _reached(rays.first_row, rows, 1 / most, 1 / least, rays.first_slice, slices)
             _place_vectors(first, stop, rays.first_slice, scales, rays.first_row, rows, count, tile)
-            left, right = columns, 0
-            for stack in range(count):
-                left, right = min(left, tile.firsts[stack]), max(right, tile.firsts[stack])
-            for column in range(left - 4, right + taps + 4):
-                for row in range(first_row * LANES, row_stop * LANES, LANES):
-                    prefetch(views, ((view + 1) * columns + column) * height + row)
             for group in range(0, count if taps and row_stop else 0, _GROUP):
                 stacks = group, min(group + _GROUP, count)
                 for row in range(first_row * LANES, row_stop * LANES, LANES):
@@ -337,13 +342,8 @@ def _backproject(
                     elif most <= 2:
                         _rebin(lines, stacks, vector, scales, 2, tile, sums, to, True)
                 for stack in range(group, stacks[1] if most > 2 else 0):
-                    for level in range(slices):  # Close to the source, one by one.
-                        bottom = (rays.first_slice + level) * scales[stack] - rays.first_row
-                        top = bottom + scales[stack]
-                        for row in range(max(math.floor(bottom), 0), min(math.ceil(top), rows)):
-                            sums[level // LANES, stack * LANES + level % LANES] += (min(top, row + 1) - max(bottom, row)) * lines[
-                                stack - group, _MARGIN + row
-                            ]
+                    line, scale = lines[stack - group, _MARGIN : _MARGIN + rows], scales[stack]
+                    _rebin_singly(line, rays.first_slice * scale - rays.first_row, scale, slices, sums, stack)
         for level in range(slices):
             for stack in range(count):
                 volume[level, np.uintp(places[stack])] = sums[level // LANES, stack * LANES + level % LANES]
@@ -359,14 +359,12 @@ def project(volume: Tensor, rays: Rays, rows: int, columns: int) -> Tensor:
     voxels, views = volume.detach().flatten(1).contiguous().numpy(), _padded(len(rays.poses), columns, rows)
 
     def work(run: range) -> None:
-        mine = slice(run.start, run.stop)
+        mine, tile = slice(run.start, run.stop), Tile.blank(columns, rows)
+        values, shadows = _padded(_STACKS * LANES).numpy(), _padded(_COPIES, columns * LANES).numpy()
         for first in range(0, len(voxels), _SLAB):
-            part, slab = (
-                rays._replace(poses=rays.poses[mine], first_slice=rays.first_slice + first),
-                voxels[first:][:_SLAB],
-            )
-            lines = _padded(_STACKS, len(slab) + 2 * _MARGIN).numpy()
-            _project(slab, volume.shape[-1], part, views[mine].numpy(), rows, lines, _padded(_STACKS * LANES).numpy(), _padded(_COPIES, columns * LANES).numpy(), Tile.blank(columns, rows))
+            part, slab = rays._replace(poses=rays.poses[mine], first_slice=rays.first_slice + first), voxels[first:]
+            lines = _padded(_STACKS, len(slab[:_SLAB]) + 2 * _MARGIN).numpy()
+            _project(slab[:_SLAB], volume.shape[-1], part, views[mine].numpy(), rows, lines, values, shadows, tile)
 
     share_out(work, len(views), 4)
     return views[..., :rows].permute(2, 0, 1)
@@ -382,7 +380,8 @@ def backproject(views: Tensor, rays: Rays, slices: int, size: int) -> Tensor:
         lines, numbers = _padded(_GROUP, rows + 2 * _MARGIN).numpy(), np.arange(run.start, run.stop)
         for first in range(0, slices, _SLAB):
             part, slab = rays._replace(first_slice=rays.first_slice + first), volume[first : first + _SLAB].numpy()
-            sums, tile = _padded(-(-len(slab) // LANES), _STACKS * LANES).numpy(), Tile.blank(views.shape[-1], len(slab))
+            sums = _padded(-(-len(slab) // LANES), _STACKS * LANES).numpy()
+            tile = Tile.blank(views.shape[-1], len(slab))
             _backproject(pixels.numpy(), rows, part, slab, size, numbers, lines, sums, tile)
 
     share_out(work, tiles)
