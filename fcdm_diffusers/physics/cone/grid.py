@@ -94,6 +94,11 @@ class ConeGrid:
         beam, shape = replace(fine.beam, source_row=(level + 0.5) / divisor - 0.5), (rows, fine.columns)
         return ConeGrid(fine.angles, shape, fine.center, beam, self.size // divisor, fine.pixel * divisor, self.device)
 
+    def with_views(self, views: slice) -> "ConeGrid":
+        """The same voxels, and a filter as if the scan had only these views."""
+        rays, shape = self.projector, (len(self.rows), self.projector.columns)
+        return ConeGrid(rays.angles[views], shape, rays.center, rays.beam, self.size, rays.pixel, self.device)
+
     def widen(self, views: Tensor, power: int = 2) -> Tensor:
         """`(..., views, columns)` on a detector that covers the cylinder, fading out beyond the real one."""
         return pad_views(views, self._before, self._wide.columns, self.projector.center, self.shadow, power)

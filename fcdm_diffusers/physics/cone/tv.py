@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from itertools import cycle
 
 import numpy as np
 import torch
@@ -20,11 +21,17 @@ from .survey import bridged, noise_across_rows
 LEVELS = ((4, 12), (2, 16), (1, 14))
 """The grid's divisor, and the iterations on it."""
 _LEAST_NORM = 1.8  # Power iteration runs on the coarsest grid, and finer ones have more.
+_FEWEST_TO_HALVE = 20
 
 
 def tv_weight(measured: Stack, found: Survey) -> float:
     """The weight of total variation, times the grid's diameter. The factors are fitted to simulated scans."""
     return 0.1 * found.change + 2.5 * noise_across_rows(measured, found) + 1e-5
+
+
+def _turns(grid: ConeGrid) -> list[slice]:
+    """The views of successive iterations. With every other view, one costs half as much and gains as much."""
+    return [np.s_[::2], np.s_[1::2]] if len(grid.projector.angles) >= _FEWEST_TO_HALVE else [np.s_[:]]
 
 
 def _norm(grid: ConeGrid) -> float:
@@ -69,18 +76,20 @@ def _cleaned(work: Workspace, grid: ConeGrid, measured: Stack, start: Stack | No
     return cleaned
 
 
-def _filtered_misfit(grid: ConeGrid, measured: Stack, projected: Stack, part: range) -> list[Tensor]:
-    return [grid.filter(measured.read(part) - projected.read(part))]
+def _filtered_misfit(grid: ConeGrid, measured: Stack, views: slice, projected: Stack, part: range) -> list[Tensor]:
+    return [grid.filter(measured.read(part)[:, views] - projected.read(part))]
 
 
 def _descend(
     work: Workspace, grid: ConeGrid, measured: Stack, start: Stack, descent: Descent, iterations: int
 ) -> Stack:
     image, ahead, dual, pace = start, start, None, 1.0
+    turns = cycle([(views, grid.with_views(views)) for views in _turns(grid)])
     for _ in work.progress(range(iterations), f"Total variation, {grid.size} voxels wide"):
-        projected = grid.project(work, ahead)
-        (filtered,) = work.make(partial(_filtered_misfit, grid, measured, projected), grid.rows, grid.row_piece)
-        pull = grid.backproject(work, filtered)
+        views, seen = next(turns)
+        projected = seen.project(work, ahead)
+        (filtered,) = work.make(partial(_filtered_misfit, seen, measured, views, projected), grid.rows, grid.row_piece)
+        pull = seen.backproject(work, filtered)
         work.release(projected, filtered)
         last, pace = pace, (1 + math.sqrt(1 + 4 * pace**2)) / 2
         task = partial(descent, image, ahead, dual, pull, (last - 1) / pace)
@@ -102,7 +111,7 @@ def start_volume(work: Workspace, fine: ConeGrid, measured: Stack, found: Survey
             (binned,) = work.make(partial(_binned, measured, divisor), grid.rows, grid.row_piece)
         if image is None:
             views = _cleaned(work, grid, binned, None)
-            norm, start = _norm(grid), _first_guess(work, grid, views)
+            norm, start = max(_norm(grid.with_views(turn)) for turn in _turns(grid)), _first_guess(work, grid, views)
         else:
             (start,) = work.make(partial(_enlarged, image, grid), grid.slices, grid.slice_piece)
             views = _cleaned(work, grid, binned, start)
