@@ -8,14 +8,13 @@ Images are of float32 or bfloat16. The latter are multiplied two channels at a t
 
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..physics.compiled import compiled
+from ..physics.compiled import compiled, inline
 from ..physics.projectors.lanes import LANES, filled, greater, instruction, lesser, load, prefetch, store
 
 PIXELS = 8 if LANES == 16 else 4
@@ -27,8 +26,6 @@ FILTER_TRANSFORM = np.r_[
 ]
 ADD, RELU, SILU = range(3)
 _TILES, _CACHE_LINE = 16, 64
-
-inline: Any = numba.njit(inline="always", error_model="numpy")
 
 
 def _product(vectors: int) -> Any:

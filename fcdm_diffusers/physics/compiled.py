@@ -6,6 +6,9 @@ from typing import Any
 import numba
 from torch import Tensor
 
+inline: Any = numba.njit(inline="always", error_model="numpy")
+"""For a part of a compiled loop."""
+
 
 def runs_compiled(tensor: Tensor) -> bool:
     """Whether `tensor` goes to a compiled loop, and not to its twin."""

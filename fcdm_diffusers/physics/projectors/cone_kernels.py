@@ -8,24 +8,21 @@ many threads there are.
 import math
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..compiled import compiled
+from ..compiled import compiled, inline
 from ..threads import share_out
 from .cone_rays import NEAREST, Rays
+from .cone_rebinning import MARGIN, STACKS, Starts, place_vectors, reached, rebin, rebin_singly
 from .lanes import (
     LANES,
-    counting,
     filled,
     greater,
     largest,
     lesser,
     load,
-    pick,
-    pick_of_two,
     repeated,
     root,
     same,
@@ -36,14 +33,9 @@ from .lanes import (
 )
 
 FEWEST_COLUMNS = 4
-_TILE, _SLAB = 16, 256
-_STACKS = _TILE * _TILE
-_MARGIN = 3 * LANES  # Zeros at both ends of a line, so that no vector needs a mask.
+_TILE, _SLAB = math.isqrt(STACKS), 256
 _COPIES = 4  # Neighbouring stacks add to shadows of their own, or each would wait for the sum before it.
 _GROUP = 64  # So many stacks' lines stay in the first cache.
-_WITHIN_TWO = 1.99 - 1 / LANES  # Up to this step, a vector's cells lie within two vectors of its line.
-
-_inline: Any = numba.njit(inline="always")
 
 
 class Tile(NamedTuple):
@@ -64,18 +56,16 @@ class Tile(NamedTuple):
     """The first column."""
     weights: np.ndarray
     """`(taps, stacks)`."""
-    wholes: np.ndarray
-    fractions: np.ndarray
-    """`(vectors, stacks)`: where in its line each vector starts to read."""
+    starts: Starts
 
     @classmethod
     def blank(cls, columns: int, length: int) -> "Tile":
         def room(*shape: int, kind: type = np.float32) -> np.ndarray:
-            return np.zeros((*shape, _STACKS), kind)
+            return np.zeros((*shape, STACKS), kind)
 
         vectors = length // LANES + 1
         of_stacks = [room(kind=np.intp), *(room() for _ in range(7)), room(kind=np.int32)]
-        return cls._make([*of_stacks, room(columns), room(vectors, kind=np.int32), room(vectors)])
+        return cls._make([*of_stacks, room(columns), Starts(room(vectors, kind=np.int32), room(vectors))])
 
 
 @compiled
@@ -136,97 +126,38 @@ def _cast_shadows(
             near, far = greater(1 - distance, 0), greater(2 - distance, 0)
             store(
                 tile.weights,
-                tap * _STACKS + stack,
+                tap * STACKS + stack,
                 (far * far * (far * 0.5 - 0.5) - near * near * (near * 2 - 1)) * height,
             )
     return taps, -largest(0 - least), largest(most)
 
 
-@_inline
+@inline
 def _size(values: Any) -> Any:
     return greater(values, 0 - values)
 
 
-@_inline
-def _reached(start: float, length: int, least: float, most: float, origin: float, count: int) -> tuple[int, int]:
-    """Of `count` cells from `origin`, the vectors that an interval touches when it is scaled by `least` to `most`."""
-    low, high = min(start * least, start * most), max((start + length) * least, (start + length) * most)
-    first, stop = max(math.floor(low - origin - 0.01), 0), min(math.ceil(high - origin + 0.01), count)
-    return first // LANES, -(-stop // LANES) if first < stop else 0
-
-
-@compiled
-def _place_vectors(
-    first: int, stop: int, start: float, steps: np.ndarray, origin: float, length: int, count: int, tile: Tile
-) -> None:
-    """Note where the vectors of cells from `start` on, each `steps` long, begin in lines of `length` from `origin`."""
-    for vector in range(first, stop):
-        for stack in range(0, count, LANES):
-            low = lesser(greater(load(steps, stack) * (start + vector * LANES) - origin, -_MARGIN), length)
-            cell = truncated(low + _MARGIN)
-            store_whole(tile.wholes, vector * _STACKS + stack, cell)
-            store(tile.fractions, vector * _STACKS + stack, greater(low - (cell - _MARGIN), 0))
-
-
-@_inline
-def _rebinned(lines: np.ndarray, at: int, low: Any, step: Any, longest: float) -> Any:
-    """The integrals from `low` on over a `step` of up to `longest`, which is at most 2. Cell 0 is the value `at`."""
-    inside = low - truncated(low)
-    first = lesser(1 - inside, step)
-    if longest <= 1:
-        return pick(load(lines, at), low) * first + pick(load(lines, at + 1), low) * (step - first)
-    last, lower, upper = greater(inside + step - 2, 0), load(lines, at), load(lines, at + LANES)
-    if longest <= _WITHIN_TWO:
-        third = pick_of_two(lower, upper, low, 2)
-    else:
-        third = pick_of_two(load(lines, at + 2), load(lines, at + LANES + 2), low, 0)
-    ends = pick_of_two(lower, upper, low, 0) * first + third * last
-    return ends + pick_of_two(lower, upper, low, 1) * (step - first - last)
-
-
-@_inline
-def _rebin(
-    lines: np.ndarray,
-    stacks: tuple[int, int],
-    vector: int,
-    steps: np.ndarray,
-    longest: float,
-    tile: Tile,
-    out: np.ndarray,
-    to: int,
-    adding: bool,
-) -> None:
-    """One vector of each of these stacks. The first of `lines` is the first stack's."""
-    wholes, fractions, line = tile.wholes, tile.fractions, 0
-    for stack in range(*stacks):
-        step, place = repeated(steps, stack), vector * _STACKS + stack
-        low = counting() * step + repeated(fractions, place)
-        values = _rebinned(lines, line + whole(wholes, place), low, step, longest)
-        store(out, to + stack * LANES, values + load(out, to + stack * LANES) if adding else values)
-        line += lines.shape[1]
-
-
-@_inline
+@inline
 def _add(array: np.ndarray, at: int, values: Any) -> None:
     store(array, at, load(array, at) + values)
 
 
-@_inline
+@inline
 def _spread(values: np.ndarray, count: int, taps: int, tile: Tile, shadows: np.ndarray, origin: int) -> None:
     """Add each stack's vector to its columns of `shadows`, which start at the column `origin`."""
     firsts, weights, length = tile.firsts, tile.weights, shadows.shape[1]
     for tap in range(0, taps - 3, 4):
         for stack in range(count):
-            value, weight = load(values, stack * LANES), tap * _STACKS + stack
+            value, weight = load(values, stack * LANES), tap * STACKS + stack
             at = (stack & (_COPIES - 1)) * length + (whole(firsts, stack) + tap - origin) * LANES
             _add(shadows, at, value * repeated(weights, weight))
-            _add(shadows, at + LANES, value * repeated(weights, weight + _STACKS))
-            _add(shadows, at + 2 * LANES, value * repeated(weights, weight + 2 * _STACKS))
-            _add(shadows, at + 3 * LANES, value * repeated(weights, weight + 3 * _STACKS))
+            _add(shadows, at + LANES, value * repeated(weights, weight + STACKS))
+            _add(shadows, at + 2 * LANES, value * repeated(weights, weight + 2 * STACKS))
+            _add(shadows, at + 3 * LANES, value * repeated(weights, weight + 3 * STACKS))
     for tap in range(taps - taps % 4, taps):
         for stack in range(count):
             at = (stack & (_COPIES - 1)) * length + (whole(firsts, stack) + tap - origin) * LANES
-            _add(shadows, at, load(values, stack * LANES) * repeated(weights, tap * _STACKS + stack))
+            _add(shadows, at, load(values, stack * LANES) * repeated(weights, tap * STACKS + stack))
 
 
 @compiled
@@ -248,21 +179,16 @@ def _project(
         count = _list_stacks(number, size, rays, tile)
         for level in range(slices):
             for stack in range(count):
-                lines[stack, _MARGIN + level] = volume[level, np.uintp(places[stack])]
+                lines[stack, MARGIN + level] = volume[level, np.uintp(places[stack])]
         for view in range(len(views) if count else 0):
             taps, least, most = _cast_shadows(view, rays, count, columns, True, tile)
-            first, stop = _reached(rays.first_slice, slices, least, most, rays.first_row, rows)
-            _place_vectors(first, stop, rays.first_row, steps, rays.first_slice, slices, count, tile)
+            first, stop = reached(rays.first_slice, slices, least, most, rays.first_row, rows)
+            place_vectors(first, stop, rays.first_row, steps, rays.first_slice, slices, count, tile.starts)
             left, right = columns, 0
             for stack in range(count):
                 left, right = min(left, firsts[stack]), max(right, firsts[stack])
             for vector in range(first, stop if taps else 0):
-                if least >= 1:
-                    _rebin(lines, (0, count), vector, steps, 1, tile, values, 0, False)
-                elif least * _WITHIN_TWO >= 1:
-                    _rebin(lines, (0, count), vector, steps, _WITHIN_TWO, tile, values, 0, False)
-                else:
-                    _rebin(lines, (0, count), vector, steps, 2, tile, values, 0, False)
+                rebin((lines, (0, count), vector, steps, tile.starts, values, 0, False), 1 / most, 1 / least)
                 _spread(values, count, taps, tile, shadows, left)
                 for column in range(left, right + taps):
                     total = filled(0)
@@ -273,7 +199,7 @@ def _project(
                     _add(views, (view * columns + column) * height + vector * LANES, total)
 
 
-@_inline
+@inline
 def _gather(
     views: np.ndarray, origin: int, stacks: tuple[int, int], taps: int, tile: Tile, lines: np.ndarray, to: int
 ) -> None:
@@ -282,28 +208,19 @@ def _gather(
     for tap in range(0, taps - 3, 4):
         line = to
         for stack in range(*stacks):
-            at, weight = origin + (whole(firsts, stack) + tap) * height, tap * _STACKS + stack
+            at, weight = origin + (whole(firsts, stack) + tap) * height, tap * STACKS + stack
             total = load(views, at) * repeated(weights, weight)
-            total = total + load(views, at + height) * repeated(weights, weight + _STACKS)
-            total = total + load(views, at + 2 * height) * repeated(weights, weight + 2 * _STACKS)
-            total = total + load(views, at + 3 * height) * repeated(weights, weight + 3 * _STACKS)
+            total = total + load(views, at + height) * repeated(weights, weight + STACKS)
+            total = total + load(views, at + 2 * height) * repeated(weights, weight + 2 * STACKS)
+            total = total + load(views, at + 3 * height) * repeated(weights, weight + 3 * STACKS)
             store(lines, line, total + load(lines, line) if tap else total)
             line += lines.shape[1]
     for tap in range(taps - taps % 4, taps):
         line = to
         for stack in range(*stacks):
             at = origin + (whole(firsts, stack) + tap) * height
-            _add(lines, line, load(views, at) * repeated(weights, tap * _STACKS + stack))
+            _add(lines, line, load(views, at) * repeated(weights, tap * STACKS + stack))
             line += lines.shape[1]
-
-
-@compiled
-def _rebin_singly(line: np.ndarray, bottom: float, scale: float, slices: int, sums: np.ndarray, stack: int) -> None:
-    """For a stack close to the source, whose slices each cover `scale` rows, from `bottom` on."""
-    for level in range(slices):
-        low, high = bottom + level * scale, bottom + (level + 1) * scale
-        for row in range(max(math.floor(low), 0), min(math.ceil(high), len(line))):
-            sums[level // LANES, stack * LANES + level % LANES] += (min(high, row + 1) - max(low, row)) * line[row]
 
 
 @compiled
@@ -326,24 +243,18 @@ def _backproject(
         sums[:] = 0
         for view in range(len(views) if count else 0):
             taps, least, most = _cast_shadows(view, rays, count, columns, False, tile)
-            first_row, row_stop = _reached(rays.first_slice, slices, least, most, rays.first_row, rows)
-            first, stop = _reached(rays.first_row, rows, 1 / most, 1 / least, rays.first_slice, slices)
-            _place_vectors(first, stop, rays.first_slice, scales, rays.first_row, rows, count, tile)
+            first_row, row_stop = reached(rays.first_slice, slices, least, most, rays.first_row, rows)
+            first, stop = reached(rays.first_row, rows, 1 / most, 1 / least, rays.first_slice, slices)
+            place_vectors(first, stop, rays.first_slice, scales, rays.first_row, rows, count, tile.starts)
             for group in range(0, count if taps and row_stop else 0, _GROUP):
                 stacks = group, min(group + _GROUP, count)
                 for row in range(first_row * LANES, row_stop * LANES, LANES):
-                    _gather(views, view * columns * height + row, stacks, taps, tile, lines, _MARGIN + row)
-                for vector in range(first, stop):
-                    to = vector * sums.shape[1]
-                    if most <= 1:
-                        _rebin(lines, stacks, vector, scales, 1, tile, sums, to, True)
-                    elif most <= _WITHIN_TWO:
-                        _rebin(lines, stacks, vector, scales, _WITHIN_TWO, tile, sums, to, True)
-                    elif most <= 2:
-                        _rebin(lines, stacks, vector, scales, 2, tile, sums, to, True)
+                    _gather(views, view * columns * height + row, stacks, taps, tile, lines, MARGIN + row)
+                for vector in range(first, stop if most <= 2 else 0):
+                    rebin((lines, stacks, vector, scales, tile.starts, sums, vector * sums.shape[1], True), least, most)
                 for stack in range(group, stacks[1] if most > 2 else 0):
-                    line, scale = lines[stack - group, _MARGIN : _MARGIN + rows], scales[stack]
-                    _rebin_singly(line, rays.first_slice * scale - rays.first_row, scale, slices, sums, stack)
+                    line, scale = lines[stack - group, MARGIN : MARGIN + rows], scales[stack]
+                    rebin_singly(line, rays.first_slice * scale - rays.first_row, scale, slices, sums, stack)
         for level in range(slices):
             for stack in range(count):
                 volume[level, np.uintp(places[stack])] = sums[level // LANES, stack * LANES + level % LANES]
@@ -360,10 +271,10 @@ def project(volume: Tensor, rays: Rays, rows: int, columns: int) -> Tensor:
 
     def work(run: range) -> None:
         mine, tile = slice(run.start, run.stop), Tile.blank(columns, rows)
-        values, shadows = _padded(_STACKS * LANES).numpy(), _padded(_COPIES, columns * LANES).numpy()
+        values, shadows = _padded(STACKS * LANES).numpy(), _padded(_COPIES, columns * LANES).numpy()
         for first in range(0, len(voxels), _SLAB):
             part, slab = rays._replace(poses=rays.poses[mine], first_slice=rays.first_slice + first), voxels[first:]
-            lines = _padded(_STACKS, len(slab[:_SLAB]) + 2 * _MARGIN).numpy()
+            lines = _padded(STACKS, len(slab[:_SLAB]) + 2 * MARGIN).numpy()
             _project(slab[:_SLAB], volume.shape[-1], part, views[mine].numpy(), rows, lines, values, shadows, tile)
 
     share_out(work, len(views), 4)
@@ -377,10 +288,10 @@ def backproject(views: Tensor, rays: Rays, slices: int, size: int) -> Tensor:
     volume, tiles = views.new_zeros(slices, size * size), math.ceil(size / _TILE) ** 2
 
     def work(run: range) -> None:
-        lines, numbers = _padded(_GROUP, rows + 2 * _MARGIN).numpy(), np.arange(run.start, run.stop)
+        lines, numbers = _padded(_GROUP, rows + 2 * MARGIN).numpy(), np.arange(run.start, run.stop)
         for first in range(0, slices, _SLAB):
             part, slab = rays._replace(first_slice=rays.first_slice + first), volume[first : first + _SLAB].numpy()
-            sums = _padded(-(-len(slab) // LANES), _STACKS * LANES).numpy()
+            sums = _padded(-(-len(slab) // LANES), STACKS * LANES).numpy()
             tile = Tile.blank(views.shape[-1], len(slab))
             _backproject(pixels.numpy(), rows, part, slab, size, numbers, lines, sums, tile)
 

@@ -58,8 +58,8 @@ def _lanewise(count: int, emit: Callable[..., Any]) -> Any:
     return intrinsic(typers[count])
 
 
-def _permuted(builder: Any, values: Any, indices: Any) -> Any:
-    indices, picked = builder.and_(indices, _INDICES(LANES - 1)), _FLOATS(ir.Undefined)
+def _pick(builder: Any, values: Any, at: Any) -> Any:
+    indices, picked = builder.and_(builder.fptosi(at, _INDICES), _INDICES(LANES - 1)), _FLOATS(ir.Undefined)
     for lane in map(_INDEX, range(LANES)):
         value = builder.extract_element(values, builder.extract_element(indices, lane))
         picked = builder.insert_element(picked, value, lane)
@@ -68,12 +68,9 @@ def _permuted(builder: Any, values: Any, indices: Any) -> Any:
 
 def _pick_of_two(builder: Any, low: Any, high: Any, at: Any, further: Any) -> Any:
     indices = builder.add(builder.fptosi(at, _INDICES), builder.fptosi(further, _INDICES))
-    if LANES == 16:  # LLVM does not find this instruction by itself.
-        kind = ir.FunctionType(_FLOATS, [_FLOATS, _INDICES, _FLOATS])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx512.vpermi2var.ps.512")
-        return builder.call(function, [low, indices, high])
-    in_low = builder.icmp_signed("<", indices, _INDICES(LANES))
-    return builder.select(in_low, _permuted(builder, low, indices), _permuted(builder, high, indices))
+    kind = ir.FunctionType(_FLOATS, [_FLOATS, _INDICES, _FLOATS])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx512.vpermi2var.ps.512")
+    return builder.call(function, [low, indices, high])
 
 
 def _call(builder: Any, name: str, result: Any, vector: Any) -> Any:
@@ -98,10 +95,10 @@ greater = _lanewise(2, lambda builder, a, b: builder.select(builder.fcmp_ordered
 same = _lanewise(2, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("==", a, b), _FLOATS))
 """1 in the lanes that are equal, and 0 in the others."""
 root = _lanewise(1, lambda builder, a: _call(builder, "sqrt", _FLOATS, a))
-pick = _lanewise(2, lambda builder, values, at: _permuted(builder, values, builder.fptosi(at, _INDICES)))
+pick = _lanewise(2, _pick)
 """`pick(values, at)`: in each lane, the lane of `values` that `at` names, rounded down."""
 pick_of_two = _lanewise(4, _pick_of_two)
-"""`pick_of_two(low, high, at, further)`: the same, so many lanes `further` on in two vectors end to end."""
+"""`pick_of_two(low, high, at, further)`: the same, so many lanes `further` on in two vectors end to end. AVX-512 only."""
 
 
 def _overload(operation: Any, instruction: str) -> None:
