@@ -79,17 +79,17 @@ def _fade(at: Tensor, last: int, center: float | Tensor, radius: float, power: i
 def bridge_gaps(views: Tensor, missing: Tensor | None) -> Tensor:
     """`(views, columns)` with straight lines across the `missing` pixels of each view, which are never read.
 
-    A view with no pixel left is bridged from the views around it.
+    A view with no pixel left is bridged from the views around it. A mask of one view stands for all.
     """
     if missing is None:
         return views
     columns = views.shape[1]
-    at = torch.arange(columns, device=views.device).expand_as(views)
+    at = torch.arange(columns, device=views.device).expand_as(missing)
     left = at.masked_fill(missing, -1).cummax(1).values
     right = at.masked_fill(missing, columns).flip(1).cummin(1).values.flip(1)
     left, right = torch.where(left < 0, right, left), torch.where(right == columns, left, right)
     known = views.masked_fill(missing, 0)
-    ends = [known.gather(1, side.clamp(0, columns - 1)) for side in (left, right)]
+    ends = [known.gather(1, side.clamp(0, columns - 1).expand_as(views)) for side in (left, right)]
     bridged = torch.lerp(ends[0], ends[1], ((at - left) / (right - left).clamp(min=1)).clamp(0, 1).to(views.dtype))
     empty = missing.all(1)
     return bridge_gaps(bridged.T, empty.expand(columns, -1)).T if empty.any() and not empty.all() else bridged

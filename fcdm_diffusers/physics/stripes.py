@@ -8,9 +8,12 @@ from torch import Tensor
 
 from .beams import FanBeam
 from .filters import blur, median5, median_view, narrow_peaks
-from .interpolation import sample_columns
+from .interpolation import bridge_gaps, sample_columns
 
 _CLEAR = 3.0  # Deviations of chance, beyond which a single column counts.
+_FEWEST_TO_STICK = 8  # In fewer views, a live pixel may well repeat its count.
+_ERRATIC = 1.8  # A column's misfit over that of those around it.
+_WIDEST_STRIPE, _RING_PROOF = 15.0, 4.0
 _FAILING = 2.0  # In steps of the noise from view to view; at twice this, a pixel counts in full.
 _COMMON = 1.3  # The power of all columns over that of chance, beyond which they all do.
 
@@ -61,6 +64,29 @@ def failing_pixels(misfit: Tensor) -> Tensor:
     noise = blur(median5(steps[1:] + steps[:-1]), 4.0) / 2 + steps.median() + 1e-12
     share = (lasting / noise / _FAILING - 1).clamp(0, 1)
     return torch.cat([share[:1], share, share[-1:]])
+
+
+def stuck_columns(views: Tensor) -> Tensor:
+    """The columns that hold one value in all `views`, among others that do not, and stand out from those."""
+    lowest, highest = torch.aminmax(views, dim=0)
+    frozen, profile = lowest == highest, views.nanmean(0)
+    profile = bridge_gaps(profile[None], profile.isnan()[None])[0]
+    peaks = narrow_peaks(profile)
+    smooth, lone = profile - peaks, narrow_peaks(frozen.to(views.dtype)) > 0
+    return lone & (peaks.abs() > 0.05 * (smooth.max() - smooth.min())) & (len(views) >= _FEWEST_TO_STICK)
+
+
+def without_rings(rest: Tensor, misfit: Tensor, center: float, beam: FanBeam | None) -> Tensor:
+    """What a slice leaves of the filled views, less what the detector put there. `misfit` is that of the measured ones.
+
+    A column that saturates, or is not linear, departs from the slice by another amount in each view. It is bridged.
+    """
+    departure = (misfit - median_view(misfit)).abs_()
+    lasting = torch.minimum(departure[1:], departure[:-1]).mean(0)  # A zinger lasts one view.
+    usual = torch.maximum(lasting - narrow_peaks(lasting), lasting.median())
+    rest = bridge_gaps(rest, (lasting > _ERRATIC * usual)[None])
+    steady = rest.mean(0)
+    return rest - one_sided(steady - blur(steady, _WIDEST_STRIPE), center, beam, _RING_PROOF)
 
 
 def _beyond_chance(halves: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from .cone_rounds import volume_rounds
 from .cone_rows import ProjectedRows, Projections
 from .fidelity import given_back, restraint
 from .fills import Components
-from .images import angles_between, compose, fidelity_of
+from .images import angles_between, compose, fidelity_of, rest_of
 from .inputs import ViewPlan
 from .options import Options
 from .results import Result, restore
@@ -62,6 +62,11 @@ class _Solved:
     def release(self) -> None:
         solver = self.solver
         solver.work.release(solver.unseen, self.volume.image, self.volume.step, self.error)
+
+
+def between_for_slices(measured: np.ndarray, columns: int) -> np.ndarray:
+    """The views that are filled for a cone's slices. A quarter fewer than for a fan's serve as well."""
+    return angles_between(measured, 3 * columns // 4)
 
 
 def cone_of(beam: FanBeam) -> ConeBeam:
@@ -187,14 +192,14 @@ class ConeFiller(Filler):
 
     def reconstruct(self, rows: Rows, places: range, size: int, work: Workspace) -> list[Stack]:
         """The prior's slices plus the FDK of what they leave of the filled views; and their std if asked for."""
-        solved, between = self._solve(rows, work), angles_between(self.angles, self.columns)
+        solved, between = self._solve(rows, work), between_for_slices(self.angles, self.columns)
         coverage = Coverage(rows.beam, rows.count, self.columns, rows.center)
         radius, distances = coverage.radius, radii(size)
         geometry = np.r_[self.angles, between], self.columns, rows.center, size
         fdk = ConeProjector(*geometry, beam=rows.beam, rows=rows.count, radius=min(radius, size / math.sqrt(2)))
 
         def filtered(place: int, views: Views) -> list[Tensor]:
-            rest, here = (views.estimate - views.explained) * views.row.span + views.row.low, range(place, place + 1)
+            rest, here = rest_of(views, rows.beam) * views.row.span + views.row.low, range(place, place + 1)
             return [fdk.between(here, here).filter_for_fdk(rest[None])[0]]
 
         reached = fdk.rows_reached(places)

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from ..physics import FanBeam
 from ..physics.field import FieldFBP
 from ..physics.geometry import gaps_after, middle
+from ..physics.stripes import without_rings
 from .evidence import on_grid
 from .fidelity import default_fidelity, given_back
 from .views import Filler, Views
@@ -58,6 +60,12 @@ def compose(image: Tensor, error: Tensor | None, back: Tensor | None, rest: Tens
     return [whole, variance.sqrt()]
 
 
+def rest_of(views: Views, beam: FanBeam | None) -> Tensor:
+    """What the prior's slice leaves of the filled views, in their units."""
+    rest, row = views.estimate - views.explained, views.row
+    return rest if row.estimate is None else without_rings(rest, row.estimate.misfit, row.center, beam)
+
+
 def fidelity_of(filler: Filler) -> float:
     assert filler.pipe.prior is not None
     return default_fidelity(filler.pipe.prior) if filler.options.fidelity is None else filler.options.fidelity
@@ -75,7 +83,7 @@ class Imager:
         row, size, filler = views.row, self._fbp.size, self._filler
         if row.estimate is None or row.error is None:
             return views.estimate.new_zeros(size, size), views.estimate.new_zeros(size, size)
-        rest = self._fbp(views.estimate - views.explained + row.low / row.span, row.center)
+        rest = self._fbp(rest_of(views, filler.options.beam) + row.low / row.span, row.center)
         estimate, back = row.estimate, None
         image, error = (part * estimate.found.contrast for part in (estimate.image, row.error * estimate.grid.disc))
         if (fidelity := fidelity_of(filler)) and row.pooled is not None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..physics.geometry import FEWEST_VIEWS, arc_order, even_angles, match_angles, widest_gap
+from ..physics.stripes import stuck_columns
 
 FEWEST_COLUMNS = 8
 
@@ -43,6 +44,11 @@ class ViewPlan:
             for part in ((views - low).nan_to_num_(), known.double())
         )
         return (total / (count * (span or 1.0))).float(), low, span
+
+    def without_stuck(self, sinogram: Tensor) -> Tensor:
+        """With NaN in the columns that measure nothing. In a slice they would leave false arcs."""
+        stuck = stuck_columns(sinogram.cpu()[self.rows].float())
+        return sinogram.masked_fill(stuck.to(sinogram.device), math.nan) if stuck.any() else sinogram
 
     def assemble(self, sinogram: Tensor, estimate: Tensor, keep: Tensor | None) -> Tensor:
         """The views at `targets`, like `sinogram`, from an `estimate` at `angles` and then at `wanted`.

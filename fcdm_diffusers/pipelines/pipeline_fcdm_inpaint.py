@@ -250,11 +250,11 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         filler = filler_for(self, plan.angles, columns, centers, options)
         if isinstance(beam, ConeBeam) and (warning := Coverage(beam, len(every), columns, centers[0]).warning(every)):
             warnings.warn(warning, stacklevel=3)
+        read = self._row_reader(request.read, plan, centers, slices=True)
         if isinstance(filler, ConeFiller):
-            results = filler.results(self._row_reader(request.read, plan, centers), every, centers, None)
+            results = filler.results(read, every, centers, None)
         else:
-            rows = read_rows(request.read, every, plan, centers, self._execution_device)
-            results = reconstruct(filler.slices(rows, every), filler, centers)
+            results = reconstruct(filler.slices(map(read, every), every), filler, centers)
         output = FCDMSliceOutput(*self._collect(results, request, output_type))
         return output if return_dict else output.to_tuple()
 
@@ -320,7 +320,7 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         settled = given.settled(self, len(plan.angles), columns)
         centers = read_centers(center, total_rows, columns)
         filler = filler_for(self, plan.angles, columns, centers, settled, _seeded(seed))
-        measured = read_rows(sinogram, indices, plan, centers, self._execution_device)
+        measured: Iterator[Row] = map(self._row_reader(sinogram, plan, centers, slices), indices)
         scale = Calibration(tuple(calibration)) if calibration and settled.num_samples == 1 else None
         if isinstance(filler, ConeFiller):
             work = workspace or filler.workspace()
@@ -330,7 +330,7 @@ class FCDMInpaintPipeline(DiffusionPipeline):
                 (copy,) = work.make(each(lambda row: [sinogram(row)]), solved, 8, alone=True)
                 again = partial(read_one, copy)
             results = filler.results(
-                self._row_reader(again, plan, centers), rows, centers, None if slices else plan, scale, work
+                self._row_reader(again, plan, centers, slices), rows, centers, None if slices else plan, scale, work
             )
         elif slices:
             results = reconstruct(filler.slices(measured, rows), filler, centers)
@@ -343,9 +343,11 @@ class FCDMInpaintPipeline(DiffusionPipeline):
             yield to_numpy(values), None if std is None else to_numpy(std)
         self.maybe_free_model_hooks()
 
-    def _row_reader(self, read: Callable[[int], Tensor], plan: ViewPlan, centers: np.ndarray) -> Callable[[int], Row]:
-        device = self._execution_device
-        return lambda index: next(read_rows(read, [index], plan, centers, device))
+    def _row_reader(
+        self, read: Callable[[int], Tensor], plan: ViewPlan, centers: np.ndarray, slices: bool = False
+    ) -> Callable[[int], Row]:
+        device, live = self._execution_device, (lambda index: plan.without_stuck(read(index))) if slices else read
+        return lambda index: next(read_rows(live, [index], plan, centers, device))
 
     def _collect(self, results: Iterable[Result], request: Request, output_type: str) -> list[Any]:
         """The slices' values, and their std if there is one, each stacked as the input was."""

@@ -16,8 +16,7 @@ from ..physics.cone.grid import ConeGrid, slab_height
 from ..physics.cone.solver import grid_size
 from ..physics.field import reach_of
 from ..physics.solver import grid_pixel
-from ..pipelines.cone import is_solved_whole
-from ..pipelines.images import angles_between
+from ..pipelines.cone import between_for_slices, is_solved_whole
 from .examination import axis_of
 from .job import Engine, Findings, Stage, VolumeJob, block_rows
 from .model import VolumeModel
@@ -80,7 +79,7 @@ class _Passes:
 
     def _dense_views(self, job: VolumeJob) -> int:
         angles = self.model.angles
-        return len(angles) + (len(job.product.angles) or len(angles_between(angles, job.scan.columns)))
+        return len(angles) + (len(job.product.angles) or len(between_for_slices(angles, job.scan.columns)))
 
     def scratch_bytes(self, job: VolumeJob, rows: list[int], findings: Findings) -> int:
         grid, scan = self._grid(job), job.scan

@@ -17,7 +17,7 @@ from fcdm_diffusers.physics import FanBeam, FanProjector, fbp
 from fcdm_diffusers.physics.geometry import radii
 from fcdm_diffusers.physics.interpolation import bridge_gaps
 from fcdm_diffusers.physics.solver import SliceSolver
-from fcdm_diffusers.physics.stripes import failing_pixels, find_stripes, one_sided
+from fcdm_diffusers.physics.stripes import failing_pixels, find_stripes, one_sided, stuck_columns, without_rings
 from fcdm_diffusers.pipelines import tiles
 from fcdm_diffusers.pipelines.safety_net import CoarseTrial, lean_on_interpolation
 
@@ -239,6 +239,35 @@ def test_a_rim_on_both_sides_of_the_axis_is_no_stripe(beam):
     rim, stripes = torch.zeros(2, COLUMNS)
     rim[[10, 50]] = stripes[[20, 33, 63]] = 1
     torch.testing.assert_close(one_sided(rim + stripes, 30.0, beam, 16), stripes, rtol=0, atol=0.02)
+
+
+@pytest.mark.parametrize(("columns", "value"), [([22], 0), ([21, 22, 23], 0), ([15, 40], 1.5)])
+def test_a_stuck_column_is_not_measured_for_a_slice(pipe, columns, value):
+    views, gaps = noisy(1, 0.004)[0, ::2], np.zeros((48, COLUMNS), bool)
+    views[:, columns], gaps[:, columns] = value, True
+    image = pipe.reconstruct(views, center=CENTER).images
+    assert np.array_equal(image, pipe.reconstruct(views, gaps, center=CENTER).images)
+    assert np.array_equal(image, next(pipe.stream(lambda _: views, range(1), 1, ANGLES[::2], CENTER, slices=True))[0])
+    assert decibels(image[INSIDE], TRUTH[INSIDE]) > 36
+
+
+def test_air_and_a_centred_tube_are_not_stuck():
+    offsets = np.arange(COLUMNS) - CENTER
+    tube = np.sqrt((20**2 - offsets**2).clip(0)) - np.sqrt((18**2 - offsets**2).clip(0))
+    for views in (CLEAN, np.tile(tube, (30, 1)), np.where(np.arange(COLUMNS) == 9, np.nan, CLEAN)):
+        assert not stuck_columns(torch.tensor(views)).any()
+
+
+def test_the_rest_of_the_views_keeps_features_and_rims_but_no_rings():
+    def bump(middle, width):
+        return torch.exp(-0.5 * ((torch.arange(200) - middle) / width) ** 2)
+
+    angles = torch.tensor(ANGLES, dtype=torch.float32)[:, None]
+    real = bump(99.5 + 50 * angles.cos(), 1.5) + bump(19.5, 1) + bump(179.5, 1)
+    rest = real + bump(60, 2) + bump(120, 0.5)
+    rest[:, 85] += 5 * (3 * angles[:, 0]).sin()
+    misfit = rest + torch.randn(rest.shape, generator=torch.Generator().manual_seed(0))
+    assert (without_rings(rest, misfit, 99.5, None) - real).abs().max() < 0.3
 
 
 def test_a_pixel_that_saturates_takes_the_physics_fill_and_a_zinger_does_not(pipe):

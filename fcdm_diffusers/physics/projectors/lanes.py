@@ -98,7 +98,7 @@ root = _lanewise(1, lambda builder, a: _call(builder, "sqrt", _FLOATS, a))
 pick = _lanewise(2, _pick)
 """`pick(values, at)`: in each lane, the lane of `values` that `at` names, rounded down."""
 pick_of_two = _lanewise(4, _pick_of_two)
-"""`pick_of_two(low, high, at, further)`: the same, so many lanes `further` on in two vectors end to end. AVX-512 only."""
+"""`pick_of_two(low, high, at, further)`: the same, so many lanes `further` on in two vectors. For AVX-512 only."""
 
 
 def _overload(operation: Any, instruction: str) -> None:
