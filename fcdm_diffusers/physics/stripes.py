@@ -69,11 +69,14 @@ def failing_pixels(misfit: Tensor) -> Tensor:
 def stuck_columns(views: Tensor) -> Tensor:
     """The columns that hold one value in all `views`, among others that do not, and stand out from those."""
     lowest, highest = torch.aminmax(views, dim=0)
-    frozen, profile = lowest == highest, views.nanmean(0)
+    frozen = (lowest == highest) & (len(views) >= _FEWEST_TO_STICK)
+    if not frozen.any():
+        return frozen
+    profile = views.nanmean(0)
     profile = bridge_gaps(profile[None], profile.isnan()[None])[0]
     peaks = narrow_peaks(profile)
     smooth, lone = profile - peaks, narrow_peaks(frozen.to(views.dtype)) > 0
-    return lone & (peaks.abs() > 0.05 * (smooth.max() - smooth.min())) & (len(views) >= _FEWEST_TO_STICK)
+    return lone & (peaks.abs() > 0.05 * (smooth.max() - smooth.min()))
 
 
 def without_rings(rest: Tensor, misfit: Tensor, center: float, beam: FanBeam | None) -> Tensor:

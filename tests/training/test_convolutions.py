@@ -1,5 +1,6 @@
 import pytest
 import torch
+from threads import torch_threads
 from torch import nn
 
 from fcdm_diffusers.physics.projectors.lanes import LANES
@@ -20,10 +21,8 @@ def results(layer, features, fast):
 
 @pytest.fixture(params=[1, 2])
 def threads(request):
-    before = torch.get_num_threads()
-    torch.set_num_threads(request.param)
-    yield
-    torch.set_num_threads(before)
+    with torch_threads(request.param):
+        yield
 
 
 @pytest.mark.parametrize("size", [(1, 1), (4, 4), (7, 10), (24, 21)])

@@ -12,6 +12,7 @@ import pytest
 import torch
 from io_scans import counts, write_dxchange
 from known_views import Run, TrueModel, names, pixels
+from threads import torch_threads
 
 from fcdm_diffusers.io import machine
 from fcdm_diffusers.options.volumes import Running
@@ -84,16 +85,12 @@ def test_a_worker_has_one_thread_and_its_warnings_reach_the_caller(tmp_path, tal
         def fail(self):
             warnings.warn(f"{torch.get_num_threads()} thread", stacklevel=1)
 
-    before = torch.get_num_threads()
-    torch.set_num_threads(3)
-    try:
+    with torch_threads(3):
         with pytest.warns(UserWarning, match="1 thread"):
             Run(tall, tmp_path / "out.h5", Warner(14), workers=2)
         with workers.one_thread():
             assert torch.get_num_threads() == 1
         assert torch.get_num_threads() == 3
-    finally:
-        torch.set_num_threads(before)
 
 
 @needs_fork
