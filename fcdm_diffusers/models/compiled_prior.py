@@ -1,6 +1,10 @@
-"""A round of the slice prior on an x86 CPU, without gradients. `RoundNet.forward` is its twin."""
+"""A round of the slice prior on an x86 CPU, without gradients. `RoundNet.forward` is its twin.
+
+The denoiser borrows its 3 × 3 convolution.
+"""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -20,20 +24,27 @@ _ARRANGED: WeakKeyDictionary[nn.Module, tuple[Tensor, torch.dtype, np.ndarray]] 
 _LEAST_ROWS_A_THREAD = 8
 
 
+def _takes(features: Tensor, weight: Tensor) -> bool:
+    """Whether the loops can run on these, and are faster than torch, which they are not beside AMX."""
+    return (
+        compiled.runs_compiled(features)
+        and not torch.is_grad_enabled()
+        and features.dtype == weight.dtype == torch.float32
+        and weight.device == features.device
+        and LANES >= 8
+        and not getattr(torch.cpu, "_is_amx_tile_supported", bool)()
+    )
+
+
 def suits(net: Any, planes: Tensor) -> bool:
-    """Whether the loops take this round and these planes, and are faster than torch, which they are not beside AMX."""
+    """Whether the loops take this round and these planes."""
     convolutions = [one for one in net.modules() if isinstance(one, nn.Conv2d) and one is not net.head]
     multiple = 2 ** len(net.down_blocks)
     return (
-        compiled.runs_compiled(planes)
-        and not torch.is_grad_enabled()
-        and planes.dtype == net.head.weight.dtype == torch.float32
-        and net.head.weight.device == planes.device
+        _takes(planes, net.head.weight)
         and planes.shape[1] == net.fold.in_channels
         and all(side % multiple == 0 and side >= PIXELS * multiple for side in planes.shape[2:])
         and all(one.out_channels % LANES == 0 for one in convolutions)
-        and LANES >= 8
-        and not getattr(torch.cpu, "_is_amx_tile_supported", bool)()
     )
 
 
@@ -45,6 +56,23 @@ def run(net: Any, planes: Tensor, constants: Tensor) -> tuple[Tensor, Tensor]:
         for one, code, answer in zip(planes.detach(), net.code(constants.float()), answers, strict=True):
             _run_one(net, one, code, answer, torch.bfloat16 if halved else torch.float32)
     return answers[:, 0], answers[:, 1]
+
+
+def convolve(convolution: Any, features: Tensor, shift: Tensor) -> Tensor:
+    """A padded 3 × 3 `convolution` of a batch, plus a `shift` of `(batch, channels)`. Any device and type will do."""
+    (_, inputs, height, width), outputs = features.shape, convolution.out_channels
+    plain = (
+        type(convolution) is nn.Conv2d and not torch.is_autocast_enabled("cpu") and inputs == convolution.in_channels
+    )
+    if not plain or not _takes(features, convolution.weight) or inputs % LANES or outputs % LANES:
+        return convolution(features).add_(shift[..., None, None])
+    source, results = _Image.empty(height, width, inputs, features.dtype), []
+    for one, bias in zip(features, shift + convolution.bias, strict=True):
+        source.inside.copy_(one.permute(1, 2, 0))
+        out = _Image.empty(height, width, outputs, features.dtype)
+        _convolve(convolution, source, bias.numpy(), kernels.BIAS, out)
+        results.append(out.inside)
+    return (torch.stack(results) if len(results) > 1 else results[0][None]).permute(0, 3, 1, 2)
 
 
 class _Image(NamedTuple):
@@ -87,10 +115,14 @@ def _apply_blocks(blocks: Any, level: _Image, code: Tensor) -> None:
     for block in blocks:
         hidden = _Image.empty(height, width, block.first.out_channels, level.inside.dtype)
         bias = linear(code, block.threshold.weight, block.threshold.bias).numpy()
-        steps = (level, block.first, _ENDINGS[block.activation], hidden), (hidden, block.second, kernels.ADD, level)
-        for source, convolution, ending, out in steps:
-            given = _array(source.bordered), _weights(convolution, source.inside.dtype), bias, ending
-            _by_rows(kernels.convolve, -(-height // TILE), *given, _array(out.bordered), height, width)
+        _convolve(block.first, level, bias, _ENDINGS[block.activation], hidden)
+        _convolve(block.second, hidden, bias, kernels.ADD, level)
+
+
+def _convolve(convolution: Any, source: _Image, bias: np.ndarray, ending: int, out: _Image) -> None:
+    height, width, _ = source.inside.shape
+    given = _array(source.bordered), _weights(convolution, source.inside.dtype), bias, ending
+    _by_rows(kernels.convolve, -(-height // TILE), *given, _array(out.bordered), height, width)
 
 
 def _mix(convolution: Any, source: Tensor, out: Tensor, adding: bool) -> None:
@@ -106,8 +138,12 @@ def _mix(convolution: Any, source: Tensor, out: Tensor, adding: bool) -> None:
 def _memory(cells: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """The flat memory of `(height, width, ...)`, and the places in it of the first cell's values."""
     length = 1 + sum((size - 1) * stride for size, stride in zip(cells.shape, cells.stride(), strict=True))
-    places = np.array(cells.stride()[2:]) @ np.indices(cells.shape[2:]).reshape(cells.ndim - 2, -1)
-    return _array(cells.as_strided((length,), (1,))), places
+    return _array(cells.as_strided((length,), (1,))), _places(cells.shape[2:], cells.stride()[2:])
+
+
+@lru_cache(maxsize=64)
+def _places(shape: tuple[int, ...], strides: tuple[int, ...]) -> np.ndarray:
+    return np.array(strides) @ np.indices(shape).reshape(len(shape), -1)
 
 
 def _array(values: Tensor) -> np.ndarray:

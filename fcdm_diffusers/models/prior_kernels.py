@@ -24,7 +24,7 @@ NEAR, FAR = 0.5**0.5, 2**0.5
 FILTER_TRANSFORM = np.r_[
     np.vander([0, NEAR, -NEAR, FAR, -FAR], 3, increasing=True) / np.c_[[1, -1.5, -1.5, 6, 6]], [[0, 0, 1]]
 ]
-ADD, RELU, SILU = range(3)
+ADD, BIAS, RELU, SILU = range(4)
 _TILES, _CACHE_LINE = 16, 64
 
 
@@ -167,7 +167,7 @@ def convolve(
     height: int,
     width: int,
 ) -> None:
-    """These rows of tiles of a 3 × 3 convolution, which is added to `out`, or biased and activated.
+    """These rows of tiles of a 3 × 3 convolution, which is added to `out`, or biased and perhaps activated.
 
     Both images have a border of zeros: one pixel before them, and after them to one beyond the last tile.
     `filters` are transformed, `(36, inputs, outputs)`.
@@ -211,6 +211,8 @@ def convolve(
                         value = load(whole, (y * TILE + x) * LANES)
                         if ending == ADD:
                             store(out, to, value + load(out, to))
+                        elif ending == BIAS:
+                            store(out, to, value + load(bias, channel))
                         elif ending == RELU:
                             store(out, to, greater(value + load(bias, channel), 0))
                         else:

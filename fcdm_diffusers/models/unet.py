@@ -13,6 +13,8 @@ from diffusers.models.unets.unet_2d import UNet2DOutput
 from torch import Tensor, nn
 from torch.nn.functional import glu, pad, scaled_dot_product_attention, silu
 
+from .compiled_prior import convolve
+
 _TIME_WIDTH, _HEAD_WIDTH = 64, 32
 _WORDS = {8: torch.int64, 16: torch.complex128}  # By their bytes.
 
@@ -53,7 +55,7 @@ class _Block(nn.Module):
 
     def forward(self, features: Tensor, time: Tensor) -> Tensor:
         shift = self.time(time)
-        expanded = self.expand(features).add_(pad(shift, (shift.shape[1], 0))[..., None, None])  # The gate's half.
+        expanded = convolve(self.expand, features, pad(shift, (shift.shape[1], 0)))  # The gate's half.
         return features + self.merge(glu(expanded, 1))
 
 

@@ -62,3 +62,17 @@ def test_what_the_loops_cannot_take_goes_to_torch():
     for other in (planes[..., :24], planes[..., :100], planes[:, 1:], planes.double()):
         assert not compiled_prior.suits(net, other)
     assert not compiled_prior.suits(round_and_input(3, (44, 64, 16))[0], planes)
+
+
+@pytest.mark.parametrize(("batch", "inputs", "by_loops"), [(1, 64, True), (3, 16, True), (2, 12, False)])
+@pytest.mark.parametrize("size", [(1, 2), (13, 22)])
+def test_the_convolution_of_the_denoiser_is_torchs(batch, inputs, by_loops, size):
+    torch.manual_seed(0)
+    layer, calls = torch.nn.Conv2d(inputs, 32, 3, padding=1), []
+    features, shift = torch.randn(batch, inputs, *size), torch.randn(batch, 32)
+    expected = layer(features) + shift[..., None, None]
+    layer.register_forward_hook(lambda *_: calls.append(1))
+    with torch.no_grad():
+        torch.testing.assert_close(compiled_prior.convolve(layer, features, shift), expected, rtol=1e-4, atol=1e-4)
+    assert bool(calls) != by_loops
+    assert compiled_prior.convolve(layer, features, shift).requires_grad
