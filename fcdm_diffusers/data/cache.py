@@ -10,7 +10,7 @@ from safetensors.torch import save_file
 from torch import Tensor, nn
 
 Tensors = dict[str, Tensor]
-_VERSION = 6  # Raise it when the simulation, the fill or what the networks are told changes.
+_VERSION = 7  # Raise it when the simulation, the fill or what the networks are told changes.
 
 
 def folder_for(cache: Path, *causes: object) -> Path:

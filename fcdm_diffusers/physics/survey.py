@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -38,14 +39,14 @@ class Survey:
         """Whether the object stays on the detector."""
         return self._overflow(0, -1) <= _TRUNCATED
 
-    @property
+    @cached_property
     def sees_air(self) -> bool:
         """Whether the baseline is air, so that nothing attenuates less. In a noisy, truncated scan it is seldom."""
         low = float((self.profile.abs() < 0.02 + self.noise).float().mean())
         return low > 0.04 and (self.sees_all or self.noise < 0.015)
 
-    def radius(self, center: float) -> float:
-        """How far from the axis the object reaches, in columns, in a few steps so that slices can share a grid."""
+    def radius(self, center: float, shared: bool = True) -> float:
+        """How far from the axis the object reaches, in columns. For a grid that is `shared`, it has a few steps."""
         reach = max(center + 0.5, self.columns - 0.5 - center)
         # With the axis near one edge, the object is meant to cross that edge.
         lopsided, far_edge = reach > 0.6 * self.columns, -1 if center < self.columns / 2 else 0
@@ -55,6 +56,8 @@ class Survey:
         width = self.columns / self.profile.shape[1]
         occupied = (self.profile.abs().amax(0) > 0.04 + 4 * self.noise / math.sqrt(width)).nonzero().flatten().tolist()
         extent = max((abs((place + 0.5) * width - 0.5 - center) for place in occupied), default=reach)
+        if not shared:
+            return 1.03 * min(reach, extent + width)
         return 1.03 * reach * min(1, math.ceil(10 * 1.03 * (extent + width) / reach) / 10)
 
     @property

@@ -65,8 +65,8 @@ class _Solved:
 
 
 def between_for_slices(measured: np.ndarray, columns: int) -> np.ndarray:
-    """The views that are filled for a cone's slices. A quarter fewer than for a fan's serve as well."""
-    return angles_between(measured, 3 * columns // 4)
+    """The views that are filled for a cone's slices. Half as many as for a fan's serve as well."""
+    return angles_between(measured, columns // 2)
 
 
 def cone_of(beam: FanBeam) -> ConeBeam:

@@ -8,9 +8,10 @@ from threads import torch_threads
 
 from fcdm_diffusers.evaluation import self_check
 from fcdm_diffusers.physics import ConeBeam
-from fcdm_diffusers.physics.cone import grid
+from fcdm_diffusers.physics.cone import grid, tv
 from fcdm_diffusers.physics.cone.solver import ConeSolver
-from fcdm_diffusers.physics.cone.stacks import ThreadedWorkspace, Workspace
+from fcdm_diffusers.physics.cone.stacks import HeldStack, ThreadedWorkspace, Workspace
+from fcdm_diffusers.pipelines.evidence import on_grid
 
 pytestmark = pytest.mark.filterwarnings("ignore:Too few rays")
 ROWS, COLUMNS, ANGLES = 22, 48, scan_arc(23, 360)
@@ -81,6 +82,38 @@ def test_an_axis_near_an_edge_gives_the_whole_field(pipe, kind):
     views = cone_views(angles, rows, 32, beam, 7.0, 48, noise=0.004)
     images = pipe.reconstruct(views, angles=angles, center=7.0, beam=beam if rows > 1 else beam.fan, size=48).images
     assert decibels(images, ball_volume(np.arange(rows) - rows // 2, 48)) > 31
+
+
+@pytest.mark.parametrize(
+    ("angles", "views"),
+    [
+        (scan_arc(24, 360) + 5, 6),
+        ((scan_arc(22, 360) + 5) % (2 * np.pi), 11),
+        (ANGLES, 23),
+        (scan_arc(24, 250), 24),
+        (scan_arc(24, 360) + 0.01 * (np.arange(24) == 7), 24),
+    ],
+    ids=["quarters", "halves", "odd", "short", "uneven"],
+)
+@pytest.mark.parametrize("center", [23.5, 12.2])
+def test_stripes_are_back_projected_from_one_sector_only_if_the_others_are_alike(angles, views, center):
+    cylinder = grid.ConeGrid(angles, (6, COLUMNS), center, BEAM, 40, 1.0, torch.device("cpu"))
+    stripes = torch.randn(6, COLUMNS, generator=torch.Generator().manual_seed(0))
+    whole = cylinder.filter(stripes[:, None].expand(-1, len(angles), -1))
+    sector = torch.stack([cylinder.filter_steady(row) for row in stripes])
+    expected = cylinder.backproject(Workspace(), HeldStack(whole, range(6))).values
+    found = cylinder.backproject_steady(Workspace(), HeldStack(sector, range(6))).values
+    assert sector.shape[1] == views and (found - expected).norm() < 1e-3 * expected.norm()
+
+
+def test_a_start_from_a_quarter_of_many_views_at_a_time_is_as_good_as_from_half(monkeypatch):
+    angles, scores = scan_arc(84, 360), []
+    solver = ConeSolver(torch.tensor(cone_views(angles, ROWS, COLUMNS, BEAM, noise=0.004)).float(), angles, 23.5, BEAM)
+    for fewest in (tv._FEWEST_TO_QUARTER, 1000):
+        monkeypatch.setattr(tv, "_FEWEST_TO_QUARTER", fewest)
+        image = on_grid(solver.start().image.read(range(2, 16)), COLUMNS) * solver.found.contrast
+        scores.append(decibels(image.numpy(), TRUTH[2:16]))
+    assert scores[0] != scores[1] and scores[0] > max(28, scores[1] - 0.5)
 
 
 def test_the_start_does_not_depend_on_the_slabs_or_the_units(monkeypatch):

@@ -18,6 +18,7 @@ from .stacks import Stack, Workspace, grown, overlap, read_beyond, slabs
 
 _LARGEST_SLAB, _LARGEST_PIECE = 1 << 27, 1 << 21  # In values, for the projector and for other work.
 _CROSSOVER = 1.5
+_OUT_OF_PLACE = 0.05  # In voxels at the rim, up to which views count as evenly spaced.
 
 
 def slab_height(values: int) -> int:
@@ -64,6 +65,7 @@ class ConeGrid:
         self.plane = Grid(self._wide, float(np.square(self._wide.shares()).sum() / math.pi), device)
         """The grid of one slice."""
         self._bands = self._split_response()
+        self._sectors = _equal_sectors(angles, 2 * _OUT_OF_PLACE / size)
 
     def _split_response(self) -> list[tuple[Tensor, Tensor]]:
         """The filter, as bands that each have a weight on the rays before and after them.
@@ -139,12 +141,28 @@ class ConeGrid:
         """A pass from views on the wide detector. Its outermost rows stand in for the next `reach` beyond them."""
         return backproject_stack(work, self._wide, filtered, self.slices, grown(self.rows, reach))
 
+    def filter_steady(self, profile: Tensor) -> Tensor:
+        """`filter` of a row that is this `profile` in every view, as far as `backproject_steady` needs it."""
+        views = len(self.projector.angles)
+        return self.filter(profile.expand(views, -1))[: views // self._sectors]
+
+    def backproject_steady(self, work: Workspace, filtered: Stack) -> Stack:
+        """`backproject` for such rows. The sectors of an even, full turn give one image, each turned by its angle."""
+        sector = self._wide.at(self._wide.angles[: len(self._wide.angles) // self._sectors])
+        return backproject_stack(work, sector, filtered, self.slices, grown(self.rows, 1), self._sectors)
+
     def project_one(self, image: Tensor) -> Tensor:
         """The views of an upright object, which are those of a fan."""
         return _flat(self.projector).project_level(image[None])[0]
 
     def backproject_one(self, filtered: Tensor) -> Tensor:
         return _flat(self._wide).backproject_level(filtered[None])[0]
+
+
+def _equal_sectors(angles: np.ndarray, tolerance: float) -> int:
+    """4 or 2 if these are an even, full turn of so many equal parts, and otherwise 1."""
+    drift = np.unwrap(angles) - angles[0] - np.arange(len(angles)) * 2 * math.pi / len(angles)
+    return math.gcd(len(angles), 4) if np.abs(drift).max() <= tolerance else 1
 
 
 def _flat(projector: ConeProjector) -> ConeProjector:
@@ -171,8 +189,13 @@ def project_stack(work: Workspace, projector: ConeProjector, volume: Stack, rows
     return work.make(task, rows, slab_height(len(projector.angles) * projector.columns), alone=True)[0]
 
 
-def backproject_stack(work: Workspace, projector: ConeProjector, views: Stack, slices: range, rows: range) -> Stack:
-    """The same the other way. Where `rows` go beyond those of `views`, the outermost ones stand in."""
+def backproject_stack(
+    work: Workspace, projector: ConeProjector, views: Stack, slices: range, rows: range, sectors: int = 1
+) -> Stack:
+    """The same the other way. Where `rows` go beyond those of `views`, the outermost ones stand in.
+
+    With 2 or 4 `sectors`, the views are taken to repeat so many times around the axis.
+    """
     most = slab_height(len(projector.angles) * projector.columns) * 3 // 2
 
     def task(slab: range) -> list[Tensor]:
@@ -180,6 +203,8 @@ def backproject_stack(work: Workspace, projector: ConeProjector, views: Stack, s
         volume = projector.between(slab, first).backproject_level(read_beyond(views, first))
         for block in others:
             volume += projector.between(slab, block).backproject_level(read_beyond(views, block))
+        for quarters in (2, 1)[: sectors // 2]:
+            volume += volume.rot90(quarters, (1, 2))
         return [volume]
 
     return work.make(task, slices, slab_height(projector.size**2), alone=True)[0]

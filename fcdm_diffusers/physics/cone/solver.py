@@ -155,9 +155,9 @@ class ConeSolver:
             misfit = bridged(read_one(self.measured, row) - read_one(projected, row))
             narrow = find_stripes(misfit).narrow
             lack = without_outliers(misfit - narrow, 5, 0.04)
-            return [lack, *map(grid.filter, [lack, narrow.expand_as(lack)][: 1 + rings])]
+            return [lack, grid.filter(lack), *([grid.filter_steady(narrow)] if rings else [])]
 
         lack, *filtered = work.make(each(weigh), grid.rows, grid.row_piece, 2 + rings)
-        images = [grid.backproject(work, views) for views in filtered]
+        images = [grid.backproject(work, filtered[0]), *(grid.backproject_steady(work, one) for one in filtered[1:])]
         work.release(projected, *filtered)
         return [lack, *images]

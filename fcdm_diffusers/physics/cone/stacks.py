@@ -64,7 +64,7 @@ def read_beyond(stack: Stack, part: range) -> Tensor:
     first, last = stack.cells[0], stack.cells[-1]
     nearest = [min(max(cell, first), last) for cell in part]
     values = stack.read(range(nearest[0], nearest[-1] + 1))
-    return values if len(values) == len(part) else values[[cell - nearest[0] for cell in nearest]]
+    return values if len(values) == len(part) else torch.stack([values[cell - nearest[0]] for cell in nearest])
 
 
 def read_one(stack: Stack, index: int) -> Tensor:

@@ -49,7 +49,7 @@ def survey_scan(work: Workspace, measured: Stack, center: float) -> tuple[Survey
     by_row = [replace(found, profile=profile) for profile in found.profile.chunk(len(sample))]
     showing = [one for one in by_row if one.profile.max() > 0.06 + 2 * found.slack] or by_row
     # An object that leaves the detector in few rows is still cut off.
-    return found, max(one.radius(center) for one in showing)
+    return found, max(one.radius(center, shared=False) for one in showing)
 
 
 def noise_across_rows(measured: Stack, found: Survey) -> float:

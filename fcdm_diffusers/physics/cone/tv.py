@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from ..filters import median5
+from ..geometry import gaps_after
 from ..solver import without_outliers
 from ..stripes import find_stripes, one_sided
 from ..survey import Survey
@@ -21,7 +22,8 @@ from .survey import bridged, noise_across_rows
 LEVELS = ((4, 12), (2, 16), (1, 14))
 """The grid's divisor, and the iterations on it."""
 _LEAST_NORM = 1.8  # Power iteration runs on the coarsest grid, and finer ones have more.
-_FEWEST_TO_HALVE = 20
+_FEWEST_TO_HALVE, _FEWEST_TO_QUARTER = 20, 80
+_NEARLY_EVEN = 2.0  # The widest gap within the arc, over the mean one.
 
 
 def tv_weight(measured: Stack, found: Survey) -> float:
@@ -30,8 +32,11 @@ def tv_weight(measured: Stack, found: Survey) -> float:
 
 
 def _turns(grid: ConeGrid) -> list[slice]:
-    """The views of successive iterations. With every other view, one costs half as much and gains as much."""
-    return [np.s_[::2], np.s_[1::2]] if len(grid.projector.angles) >= _FEWEST_TO_HALVE else [np.s_[:]]
+    """The views of successive iterations. A share of them gains as much as all do, while it is not too few."""
+    views, gaps = len(grid.projector.angles), np.sort(gaps_after(grid.projector.angles, 2 * math.pi))[:-1]
+    if views >= max(_FEWEST_TO_QUARTER, grid.size / 2) and gaps[-1] < _NEARLY_EVEN * gaps.mean():
+        return [np.s_[first::4] for first in (0, 2, 1, 3)]
+    return [np.s_[::2], np.s_[1::2]] if views >= _FEWEST_TO_HALVE else [np.s_[:]]
 
 
 def _norm(grid: ConeGrid) -> float:
@@ -111,7 +116,10 @@ def start_volume(work: Workspace, fine: ConeGrid, measured: Stack, found: Survey
             (binned,) = work.make(partial(_binned, measured, divisor), grid.rows, grid.row_piece)
         if image is None:
             views = _cleaned(work, grid, binned, None)
-            norm, start = max(_norm(grid.with_views(turn)) for turn in _turns(grid)), _first_guess(work, grid, views)
+            norm, start = (
+                max(_norm(grid.with_views(turn)) for turn in _turns(grid)[:2]),
+                _first_guess(work, grid, views),
+            )
         else:
             (start,) = work.make(partial(_enlarged, image, grid), grid.slices, grid.slice_piece)
             views = _cleaned(work, grid, binned, start)
