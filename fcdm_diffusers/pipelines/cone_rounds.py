@@ -10,23 +10,23 @@ from ..models.prior import NEIGHBOURS, SlicePriorModel
 from ..physics.cone.solver import ConeSolver, Misfit, Volume
 from ..physics.cone.stacks import Stack, grown, overlap
 from .evidence import OFFSETS, gather_evidence
+from .lost import with_lost_waves
 from .rounds import run_round
 from .slices import in_batches
 
 
-def _round(prior: SlicePriorModel, index: int, misfit: Misfit, batch_size: int, part: range) -> list[Tensor]:
+def _round(
+    prior: SlicePriorModel, index: int, last: bool, misfit: Misfit, batch_size: int, part: range
+) -> list[Tensor]:
     states = {at: misfit[at] for at in overlap(grown(part, NEIGHBOURS), misfit.solver.slices)}
     answers = []
     for batch in in_batches(part, batch_size):
-        around = [[(states[at + by], 1.0) if at + by in states else None for by in OFFSETS] for at in batch]
-        answers += run_round(
-            prior,
-            index,
-            [
-                gather_evidence(states[at], others, prior.config.format_version)
-                for at, others in zip(batch, around, strict=True)
-            ],
-        )
+        pairs = [
+            (states[at], [(states[at + by], 1.0) if at + by in states else None for by in OFFSETS]) for at in batch
+        ]
+        evidence = [gather_evidence(*pair, prior.config.format_version) for pair in pairs]
+        for pair, (step, error) in zip(pairs, run_round(prior, index, evidence), strict=True):
+            answers.append((step, with_lost_waves(error, *pair) if last else error))
     steps, errors = (torch.stack(values).mul_(misfit.solver.grid.plane.disc) for values in zip(*answers, strict=True))
     return [misfit.volume.image.read(part) + steps, steps, errors]
 
@@ -36,10 +36,10 @@ def volume_rounds(
 ) -> tuple[Volume, Stack]:
     """The volume after the rounds of `schedule`, and what the last one expects of its error."""
     errors: list[Stack] = []
-    for index in solver.work.progress(schedule, "Learned rounds"):
+    for done, index in enumerate(solver.work.progress(schedule, "Learned rounds"), 1):
         solver.work.release(*errors)
         misfit = solver.misfit(volume)
-        task = partial(_round, prior, index, misfit, batch_size)
+        task = partial(_round, prior, index, done == len(schedule), misfit, batch_size)
         image, step, *errors = solver.work.make(task, solver.slices, solver.grid.slice_piece, 3)
         misfit.release()
         solver.work.release(volume.image, volume.step)

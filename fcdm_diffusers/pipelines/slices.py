@@ -18,6 +18,7 @@ from ..physics.solver import Estimate, SliceSolver
 from .evidence import OFFSETS, Adjacent, Neighbour, gather_evidence
 from .fidelity import pooled_correction
 from .inputs import ViewPlan
+from .lost import with_lost_waves
 from .rounds import run_round
 
 _T = TypeVar("_T")
@@ -131,5 +132,5 @@ def _advanced(batch: list[tuple[Row, list[Neighbour]]], prior: SlicePriorModel, 
     for n, (pair, (step, error)) in enumerate(zip(pairs, answers, strict=True)):
         rows[n] = replace(rows[n], estimate=pair[0].advanced(step))
         if last:
-            rows[n] = replace(rows[n], error=error, pooled=pooled_correction(*pair))
+            rows[n] = replace(rows[n], error=with_lost_waves(error, *pair), pooled=pooled_correction(*pair))
     return rows
