@@ -33,11 +33,25 @@ def volumes(count: int) -> Iterator[FullVolume]:
     return (one for one, _ in zip(whole, range(count), strict=False))
 
 
-def measure(pipe: FCDMInpaintPipeline, volume: FullVolume, missing: np.ndarray, scores: dict[str, list]) -> None:
+def mask_of(index: int) -> np.ndarray:
+    return make_mask(VIEWS, 0.8, PATTERNS[index % 2], np.random.default_rng(index))
+
+
+def true_slice(volume: FullVolume) -> np.ndarray:
     assert volume.flawless is not None
+    return fbp(torch.from_numpy(volume.flawless[0][ROWS // 2]), volume.flawless[1], volume.center).numpy()
+
+
+def share_held(image: np.ndarray, std: np.ndarray, truth: np.ndarray, center: float) -> float:
+    """Of the object's pixels, within ±1.645 std."""
+    body = (truth > 0.1 * np.quantile(truth, 0.99)) & (radii(COLUMNS) < min(center, COLUMNS - 1 - center) - 2)
+    return float(np.mean(np.abs(image - truth)[body] <= 1.645 * std[body]))
+
+
+def measure(pipe: FCDMInpaintPipeline, volume: FullVolume, missing: np.ndarray, scores: dict[str, list]) -> None:
     middle, angles, center = ROWS // 2, volume.angles, volume.center
     full, measured = volume.sinograms[middle], volume.sinograms[:, ~missing]
-    truth = fbp(torch.from_numpy(volume.flawless[0][middle]), volume.flawless[1], center).numpy()
+    truth = true_slice(volume)
 
     def run(**options: Any) -> tuple[np.ndarray, Any]:
         given = measured.__getitem__, range(middle, middle + 1), ROWS, angles[~missing], center
@@ -60,9 +74,8 @@ def measure(pipe: FCDMInpaintPipeline, volume: FullVolume, missing: np.ndarray, 
     note("… with 4 denoising steps", run(denoise=True, num_inference_steps=4)[0])
     image, image_std = run(slices=True, return_std=True)
     scores["reconstruct"].append((slice_psnr(image, truth, center), np.nan))
-    body = (truth > 0.1 * np.quantile(truth, 0.99)) & (radii(COLUMNS) < min(center, COLUMNS - 1 - center) - 2)
-    held = np.abs(image - truth)[body] <= 1.645 * image_std[body], (np.abs(views - full) <= 1.645 * std)[missing]
-    scores["% within ±1.645 std"].append([100 * part.mean() for part in held])
+    held = share_held(image, image_std, truth, center), (np.abs(views - full) <= 1.645 * std)[missing].mean()
+    scores["% within ±1.645 std"].append([100 * share for share in held])
 
 
 def unrelated(pipe: FCDMInpaintPipeline, scans: list[FullVolume]) -> None:
@@ -87,7 +100,7 @@ def main() -> None:
 
     scans, scores = list(volumes(args.count)), defaultdict[str, list](list)
     for index, volume in enumerate(scans):
-        measure(pipe, volume, make_mask(VIEWS, 0.8, PATTERNS[index % 2], np.random.default_rng(index)), scores)
+        measure(pipe, volume, mask_of(index), scores)
     print("| Method | Slice | Sinogram |\n|---|---|---|")
     for name, values in scores.items():
         print(f"| {name} |", *(f"{mean:.2f} |" for mean in np.mean(values, 0)))
