@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,6 +23,7 @@ import numpy as np
 _ROOT = Path(__file__).resolve().parents[1]
 _COMMAND = "import sys; from fcdm_diffusers.cli import main; sys.exit(main())"
 _PHOTONS = 20_000
+_REPEATS = 3
 
 Lines = list[tuple[str, str, str]]
 
@@ -148,17 +150,20 @@ class Bench:
         return np.load(self.folder / "out" / "slices.npy", mmap_mode="r")
 
     def _calls(self, scan: Scan, ours: str, theirs: str, calls: int) -> list[tuple[float, float]]:
-        """For each, the seconds of the last of so many calls, and the PSNR."""
+        """For each, the seconds of the last of so many calls in a new process, and the PSNR.
+
+        Ours are short enough to fall within a passing load, so they are the mean of processes before and after theirs.
+        """
         np.savez(self.folder / "scan.npz", views=scan.measured(), angles=scan.angles, focal=scan.focal)
-        results = []
-        for python, name in ((sys.executable, ours), (self.peers, theirs)):
+        results, around = defaultdict(list), [(sys.executable, ours)] * _REPEATS
+        for python, name in (*around, (self.peers, theirs), *around):
             command = [python, str(_ROOT / "benchmarks" / "cone_calls.py"), name, self.model, str(calls)]
             done = subprocess.run(command, cwd=self.folder, env=self._environment(), capture_output=True, text=True)
             if done.returncode:
                 sys.exit(f"{name} did not run:\n{done.stderr}")
             seconds = json.loads((self.folder / "seconds.json").read_text())
-            results.append((seconds[-1], scan.psnr(np.load(self.folder / "slices.npy"))))
-        return results
+            results[name].append((seconds[-1], scan.psnr(np.load(self.folder / "slices.npy"))))
+        return [tuple(np.mean(results[name], 0)) for name in (ours, theirs)]
 
     def warm_up(self) -> None:
         """The first run after an installation compiles, and later ones do not."""
