@@ -90,15 +90,20 @@ def unrelated(pipe: FCDMInpaintPipeline, scans: list[FullVolume]) -> None:
     )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def from_flags(description: str, count: int) -> tuple[FCDMInpaintPipeline, Iterator[FullVolume]]:
+    """The model and the volumes that the command line asks for, by default `count` of them."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--model", default="fcdm-small")
-    parser.add_argument("--count", type=int, default=16)
+    parser.add_argument("--count", type=int, default=count)
     args = parser.parse_args()
     pipe = FCDMInpaintPipeline.from_pretrained(args.model)
     pipe.set_progress_bar_config(disable=True)
+    return pipe, volumes(args.count)
 
-    scans, scores = list(volumes(args.count)), defaultdict[str, list](list)
+
+def main() -> None:
+    pipe, chosen = from_flags(__doc__, 16)
+    scans, scores = list(chosen), defaultdict[str, list](list)
     for index, volume in enumerate(scans):
         measure(pipe, volume, mask_of(index), scores)
     print("| Method | Slice | Sinogram |\n|---|---|---|")

@@ -1,23 +1,13 @@
 """How often a slice's error bars hold, volume by volume, on many more of the simulated volumes of `parts.py`."""
 
-import argparse
-
 import numpy as np
-from parts import ROWS, mask_of, share_held, true_slice, volumes
-
-from fcdm_diffusers import FCDMInpaintPipeline
+from parts import ROWS, from_flags, mask_of, share_held, true_slice
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", default="fcdm-small")
-    parser.add_argument("--count", type=int, default=200)
-    args = parser.parse_args()
-    pipe = FCDMInpaintPipeline.from_pretrained(args.model)
-    pipe.set_progress_bar_config(disable=True)
-
+    pipe, volumes = from_flags(__doc__, 200)
     shares = []
-    for index, volume in enumerate(volumes(args.count)):
+    for index, volume in enumerate(volumes):
         kept, middle = ~mask_of(index), range(ROWS // 2, ROWS // 2 + 1)
         given = volume.sinograms[:, kept].__getitem__, middle, ROWS, volume.angles[kept], volume.center
         image, std = next(pipe.stream(*given, slices=True, adjacent=True, return_std=True))

@@ -77,6 +77,11 @@ def on_grid(image: Tensor, size: int) -> Tensor:
     return image if image.shape[-1] == size else pad(image, [(size - image.shape[-1]) // 2] * 4)
 
 
+def nearest_of(neighbours: Sequence[Neighbour]) -> list[tuple[Adjacent, float]]:
+    """Those that are there of the two slices right beside the middle one."""
+    return [one for offset, one in zip(OFFSETS, neighbours, strict=True) if one and abs(offset) == 1]
+
+
 def gather_evidence(state: SliceState, neighbours: Sequence[Neighbour], version: int) -> Evidence:
     """The evidence for a prior of this format.
 

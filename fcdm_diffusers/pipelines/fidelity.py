@@ -7,7 +7,7 @@ from torch.nn.functional import avg_pool2d, interpolate
 
 from ..models import SlicePriorModel
 from ..physics.filters import rms
-from .evidence import OFFSETS, Neighbour, SliceState, on_grid
+from .evidence import Neighbour, SliceState, nearest_of, on_grid
 from .statistics import binomial_blur
 
 _SIGNIFICANT = 3.2  # Deviations of the correction around it.
@@ -27,7 +27,7 @@ def restraint(fidelity: float) -> float:
 
 def pooled_correction(state: SliceState, neighbours: Sequence[Neighbour]) -> Tensor:
     """The sum of the corrections of a slice and of the two beside it. A feature is in all three, and noise is not."""
-    beside = [one for offset, one in zip(OFFSETS, neighbours, strict=True) if one and abs(offset) == 1]
+    beside = nearest_of(neighbours)
     return sum((on_grid(other.correction, len(state.image)) * unit for other, unit in beside), state.correction)
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from ..physics.filters import median_view
-from .evidence import OFFSETS, Neighbour, SliceState
+from .evidence import Neighbour, SliceState, nearest_of
 from .statistics import binomial_blur
 
 _SIGNIFICANT = 7.0  # Times the power that the other views have at a frequency.
@@ -24,7 +24,7 @@ def with_lost_waves(error: Tensor, state: SliceState, neighbours: Sequence[Neigh
     Noise is alike in all views. By the Fourier slice theorem, what a view has beyond it is the slice's, in that view's
     share of the directions. It cannot be placed, so it is spread over the object.
     """
-    beside = [one for offset, one in zip(OFFSETS, neighbours, strict=True) if one and abs(offset) == 1]
+    beside = nearest_of(neighbours)
     lack = sum((other.lack * unit for other, unit in beside), state.lack) / (1 + len(beside))
     power = _smoothed(torch.view_as_real(torch.fft.rfft(lack)).square().sum(-1), 5)
     excess = (power - _SIGNIFICANT * _smoothed(median_view(power)[None], 9)).clamp_(min=0)

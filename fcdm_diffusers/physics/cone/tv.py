@@ -116,10 +116,9 @@ def start_volume(work: Workspace, fine: ConeGrid, measured: Stack, found: Survey
             (binned,) = work.make(partial(_binned, measured, divisor), grid.rows, grid.row_piece)
         if image is None:
             views = _cleaned(work, grid, binned, None)
-            norm, start = (
-                max(_norm(grid.with_views(turn)) for turn in _turns(grid)[:2]),
-                _first_guess(work, grid, views),
-            )
+            # Quarters are taken only of nearly even views, so two of them stand for all.
+            norm = max(_norm(grid.with_views(turn)) for turn in _turns(grid)[:2])
+            start = _first_guess(work, grid, views)
         else:
             (start,) = work.make(partial(_enlarged, image, grid), grid.slices, grid.slice_piece)
             views = _cleaned(work, grid, binned, start)
