@@ -14,6 +14,7 @@ from torch.nn.functional import grid_sample
 from ..physics.geometry import disc
 from .features import with_small_features
 from .fields import Generator, Slab, field, log_uniform, outline, silhouette
+from .natural import natural_phantom
 from .phantoms import random_phantom, surrounded_phantom
 
 
@@ -65,6 +66,8 @@ class Objects:
     slices: Sequence[np.ndarray] = ()
     volumes: Sequence[np.ndarray] = ()
     real_share: float = 0.25
+    natural_share: float = 0.0
+    """Of the phantoms, those with rounded shapes and soft edges."""
 
     def draw(self, rng: Generator, rows: int, size: int, column: float, seen: float) -> np.ndarray:
         """`(rows, size, size)`. A detector column is `column` pixels wide, and the detector sees `seen` pixels."""
@@ -88,6 +91,8 @@ class Objects:
                 return _place_slice(rng, self.slices[int(rng.integers(len(self.slices)))], slab.size, column)[None]
             volume = _place_volume(rng, self.volumes[int(rng.integers(len(self.volumes)))], slab, column)
             return with_small_features(rng, volume, slab, column) if rng.random() < 0.4 else volume
+        if self.natural_share and rng.random() < self.natural_share:
+            return natural_phantom(rng, slab, column)
         if slab.size > 1.1 * seen and rng.random() < 0.4:
             return surrounded_phantom(rng, slab, int(seen * rng.uniform(0.6, 1)))
         volume = with_small_features(rng, random_phantom(rng, slab), slab, column)

@@ -70,7 +70,7 @@ class Job:
 
 def _simulated(job: Job, stage: str, has_prior: bool) -> Split:
     data = job.settings.data
-    objects = Objects(SliceFolder(job.slices), VolumeFolder(job.volumes), data.slice_share)
+    objects = Objects(SliceFolder(job.slices), VolumeFolder(job.volumes), data.slice_share, data.natural_share)
     rows, columns = (data.prior_rows, data.prior_columns) if stage == "prior" else (data.rows, data.columns)
     shape = (data.resize,) * 2 if data.resize else columns, data.resize or None, objects
     more: dict[str, Any] = {"cone_share": data.cone_share if stage == "prior" else 0.0}

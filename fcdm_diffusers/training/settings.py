@@ -20,6 +20,8 @@ class DataSettings:
     columns: tuple[int, int] = (192, 1024)
     slice_share: float = 0.25
     """The share of simulated scans that are of real slices or volumes, if any are given."""
+    natural_share: float = 0.0
+    """The share of the other scans that are of phantoms with rounded shapes and soft edges."""
     fan_share: float = 0.18
     gap_share: float = 0.12
     """The shares of simulated scans with a fan beam and with gaps in the detector, where there is a prior."""
