@@ -126,7 +126,7 @@ def _body(rng: Generator, slab: Slab, softness: float) -> np.ndarray:
         y, x = np.arange(slab.size) - half + 0.5 + rng.normal(0, log_uniform(rng, 0.02, 4), (2, 1))
         depth = half * rng.uniform(0.85, 1) - 2 * softness - np.hypot(y[:, None], x)
         return np.broadcast_to(_inside(depth.astype(np.float32), softness * rng.uniform(0.4, 1)), slab.shape)
-    mask, count = np.zeros(slab.shape, bool), int(rng.choice([1, 1, rng.integers(2, 7)]))
+    mask, count = np.zeros(slab.shape, bool), int(rng.choice([1, 1, int(rng.integers(2, 7))]))
     for _ in range(count):
         radius = half * (rng.uniform(0.7, 0.97) if count == 1 else rng.uniform(0.15, 0.45))
         middle, slope = complex(*(half + (0.97 * half - radius) * rng.uniform(-0.7, 0.7, 2))), rng.choice([0.05, 0.5])

@@ -29,11 +29,17 @@ def _takes(features: Tensor, weight: Tensor) -> bool:
     return (
         compiled.runs_compiled(features)
         and not torch.is_grad_enabled()
-        and features.dtype == weight.dtype == torch.float32
+        and weight.dtype == torch.float32
         and weight.device == features.device
         and LANES >= 8
         and not getattr(torch.cpu, "_is_amx_tile_supported", bool)()
     )
+
+
+def _feature_type() -> torch.dtype:
+    """Under autocast to bfloat16 it is that, if the processor multiplies it."""
+    halved = HAS_BFLOAT16 and torch.is_autocast_enabled("cpu") and torch.get_autocast_dtype("cpu") == torch.bfloat16
+    return torch.bfloat16 if halved else torch.float32
 
 
 def suits(net: Any, planes: Tensor) -> bool:
@@ -42,32 +48,32 @@ def suits(net: Any, planes: Tensor) -> bool:
     multiple = 2 ** len(net.down_blocks)
     return (
         _takes(planes, net.head.weight)
+        and planes.dtype == torch.float32
         and planes.shape[1] == net.fold.in_channels
-        and all(side % multiple == 0 and side >= PIXELS * multiple for side in planes.shape[2:])
+        and all(side % multiple == 0 and side >= PIXELS * max(multiple, 4) for side in planes.shape[2:])
         and all(one.out_channels % LANES == 0 for one in convolutions)
     )
 
 
 def run(net: Any, planes: Tensor, constants: Tensor) -> tuple[Tensor, Tensor]:
-    """Under autocast to bfloat16, the features are of that type if the processor multiplies it."""
     answers = planes.new_empty(len(planes), 2, *planes.shape[2:])
-    halved = HAS_BFLOAT16 and torch.is_autocast_enabled("cpu") and torch.get_autocast_dtype("cpu") == torch.bfloat16
+    dtype = _feature_type()
     with torch.autocast("cpu", enabled=False):
         for one, code, answer in zip(planes.detach(), net.code(constants.float()), answers, strict=True):
-            _run_one(net, one, code, answer, torch.bfloat16 if halved else torch.float32)
+            _run_one(net, one, code, answer, dtype)
     return answers[:, 0], answers[:, 1]
 
 
 def convolve(convolution: Any, features: Tensor, shift: Tensor) -> Tensor:
     """A padded 3 × 3 `convolution` of a batch, plus a `shift` of `(batch, channels)`. Any device and type will do."""
     (_, inputs, height, width), outputs = features.shape, convolution.out_channels
-    plain = (
-        type(convolution) is nn.Conv2d and not torch.is_autocast_enabled("cpu") and inputs == convolution.in_channels
-    )
+    dtype = torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else torch.float32
+    plain = type(convolution) is nn.Conv2d and inputs == convolution.in_channels
+    plain = plain and features.dtype == dtype == _feature_type()
     if not plain or not _takes(features, convolution.weight) or inputs % LANES or outputs % LANES:
         return convolution(features).add_(shift[..., None, None])
     source, results = _Image.empty(height, width, inputs, features.dtype), []
-    for one, bias in zip(features, shift + convolution.bias, strict=True):
+    for one, bias in zip(features, shift.float() + convolution.bias, strict=True):
         source.inside.copy_(one.permute(1, 2, 0))
         out = _Image.empty(height, width, outputs, features.dtype)
         _convolve(convolution, source, bias.numpy(), kernels.BIAS, out)
@@ -90,19 +96,22 @@ class _Image(NamedTuple):
 
 
 def _run_one(net: Any, planes: Tensor, code: Tensor, answer: Tensor, dtype: torch.dtype) -> None:
-    levels, features = [], planes.permute(1, 2, 0)
-    for halving, blocks in zip([net.fold, *net.downsamplers], net.down_blocks, strict=True):
-        levels.append(level := _Image.empty(len(features) // 2, features.shape[1] // 2, halving.out_channels, dtype))
-        _mix(halving, _cells(features), level.inside, adding=False)
-        _apply_blocks(blocks, level, code)
-        features = level.inside
+    (_, height, width), values = planes.shape, planes.contiguous().numpy()
+    levels = [
+        _Image.empty(height >> n, width >> n, layer.out_channels, dtype)
+        for n, layer in enumerate([net.fold, *net.downsamplers], 1)
+    ]
+    top = _array(levels[0].bordered)
+    _by_rows(kernels.fold, height // 2, values, _weights(net.fold, dtype, by_input=True), _bias(net.fold), top)
+    for n, blocks in enumerate(net.down_blocks):
+        if n:
+            _mix(net.downsamplers[n - 1], _cells(levels[n - 1].inside), levels[n].inside, adding=False)
+        _apply_blocks(blocks, levels[n], code)
     for doubling, blocks in zip(reversed(net.upsamplers), reversed(net.up_blocks), strict=True):
         _mix(doubling, levels.pop().inside, _cells(levels[-1].inside), adding=True)
         _apply_blocks(blocks, levels[-1], code)
-    features, outputs = levels[0].inside, net.head.out_channels
-    head = planes.new_empty(*features.shape[:2], outputs + -outputs % LANES)
-    _mix(net.head, features, head, adding=False)
-    _by_rows(kernels.unfold_answer, len(head), head.numpy(), planes.numpy(), np.array(net.gated), answer.numpy())
+    head = _weights(net.head, dtype), _bias(net.head)
+    _by_rows(kernels.answer, height // 2, top, *head, values, np.array(net.gated), answer.numpy())
 
 
 def _cells(image: Tensor) -> Tensor:
@@ -129,9 +138,7 @@ def _mix(convolution: Any, source: Tensor, out: Tensor, adding: bool) -> None:
     """A convolution whose kernel is its stride, between `(height, width, ...)` of any strides."""
     weights, (inputs, sources), (outputs, places) = _weights(convolution, source.dtype), _memory(source), _memory(out)
     sources = sources[:: len(sources) // len(weights)].copy()
-    bias = np.zeros(weights.shape[1], np.float32)
-    bias[: convolution.out_channels] = convolution.bias.detach().numpy()
-    given = inputs, source.stride()[:2], sources, weights, bias, adding, outputs, out.stride()[:2]
+    given = inputs, source.stride()[:2], sources, weights, _bias(convolution), adding, outputs, out.stride()[:2]
     _by_rows(kernels.mix, len(out), out.shape[1], *given, places[::LANES].copy())
 
 
@@ -150,18 +157,24 @@ def _array(values: Tensor) -> np.ndarray:
     return (values.view(torch.int16) if values.dtype == torch.bfloat16 else values).numpy()
 
 
-def _weights(convolution: Any, dtype: torch.dtype) -> np.ndarray:
+def _bias(convolution: Any) -> np.ndarray:
+    return np.concatenate([convolution.bias.detach().numpy(), np.zeros(LANES, np.float32)])
+
+
+def _weights(convolution: Any, dtype: torch.dtype, by_input: bool = False) -> np.ndarray:
     """As the loops take them. They are compared, since an optimiser may change them and leave no other trace."""
-    weight, known = convolution.weight.detach().permute(0, 2, 3, 1), _ARRANGED.get(convolution)
-    if known is None or known[1] != dtype or not np.array_equal(known[0].numpy(), weight.numpy()):
+    stored, known = convolution.weight.detach(), _ARRANGED.get(convolution)
+    if known is None or known[1] != dtype or not np.array_equal(known[0].numpy(), stored.numpy()):
+        weight = stored if by_input else stored.permute(0, 2, 3, 1)
         if convolution.kernel_size == (3, 3):
             transform = weight.new_tensor(np.kron(kernels.FILTER_TRANSFORM, kernels.FILTER_TRANSFORM))
-            arranged = (transform @ weight.permute(1, 2, 3, 0).reshape(9, -1)).view(36, -1, len(weight))
+            with torch.autocast("cpu", enabled=False):
+                arranged = (transform @ weight.permute(1, 2, 3, 0).reshape(9, -1)).view(36, -1, len(weight))
         else:
             arranged = pad(weight.flatten(1).T, [0, -len(weight) % LANES]).contiguous()
         if dtype == torch.bfloat16:  # Those of two inputs share a word.
             arranged = arranged.to(dtype).unflatten(-2, (-1, 2)).mT.contiguous().view(torch.float32)[..., 0]
-        _ARRANGED[convolution] = known = weight.clone(), dtype, arranged.numpy()
+        _ARRANGED[convolution] = known = stored.clone(), dtype, arranged.numpy()
     return known[2]
 
 

@@ -15,7 +15,21 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..physics.compiled import compiled, inline
-from ..physics.projectors.lanes import LANES, filled, greater, instruction, lesser, load, prefetch, store
+from ..physics.projectors.lanes import (
+    CACHE_LINE,
+    LANES,
+    aligned,
+    filled,
+    greater,
+    instruction,
+    lesser,
+    load,
+    prefetch,
+    store,
+    transpose,
+    zipped_high,
+    zipped_low,
+)
 
 PIXELS = 8 if LANES == 16 else 4
 """Their sums for three vectors of channels fill the registers."""
@@ -25,7 +39,7 @@ FILTER_TRANSFORM = np.r_[
     np.vander([0, NEAR, -NEAR, FAR, -FAR], 3, increasing=True) / np.c_[[1, -1.5, -1.5, 6, 6]], [[0, 0, 1]]
 ]
 ADD, BIAS, RELU, SILU = range(4)
-_TILES, _CACHE_LINE = 16, 64
+_TILES = 16
 
 
 def _product(vectors: int) -> Any:
@@ -85,7 +99,7 @@ def _quotient(_: Any, above: Any, below: Any) -> Any:
 def _prefetch_tile(image: np.ndarray, tile: int, across: int, first_row: int, rows: int) -> None:
     for y in range(TILE * (tile // across) + first_row, TILE * (tile // across) + first_row + rows):
         start = (y * image.shape[1] + TILE * (tile % across) + 1) * image.shape[2]
-        for at in range(start, start + TILE * image.shape[2], _CACHE_LINE // image.itemsize):
+        for at in range(start, start + TILE * image.shape[2], CACHE_LINE // image.itemsize):
             prefetch(image, at)
 
 
@@ -113,12 +127,6 @@ def multiply(
         else:
             _three(source, at, step, offsets, weights, first + done, out, to + done, width)
             done += 3 * LANES
-
-
-@inline
-def aligned(count: int, kind: Any = np.float32) -> np.ndarray:
-    values = np.zeros(count + _CACHE_LINE, kind)
-    return values[-np.intp(values.ctypes.data) % _CACHE_LINE // values.itemsize :]
 
 
 @inline
@@ -174,7 +182,7 @@ def convolve(
     """
     (_, line, inputs), (_, terms, outputs), across = source.shape, filters.shape, -(-width // TILE)
     # One vector more keeps the 36 planes out of each other's place in the cache.
-    in_plane, out_plane = _TILES * inputs + _CACHE_LINE // source.itemsize, _TILES * outputs + LANES
+    in_plane, out_plane = _TILES * inputs + CACHE_LINE // source.itemsize, _TILES * outputs + LANES
     spectra, products = aligned(SPAN**2 * in_plane, source.dtype), aligned(SPAN**2 * out_plane)
     channels = np.arange(0, inputs, inputs // terms)
     half, whole = aligned(SPAN**2 * LANES), aligned(TILE**2 * LANES)
@@ -239,15 +247,14 @@ def mix(
     A cell's inputs lie at `sources` and the vectors of its outputs at `places`, each moved on by the steps of a row
     and of a column.
     """
-    outputs, cache_line = weights.shape[1], _CACHE_LINE // source.itemsize
-    products = aligned(PIXELS * outputs)
+    outputs, products = weights.shape[1], aligned(PIXELS * weights.shape[1])
     for y in range(first_row, stop_row):
         for next_x in range(0, width, PIXELS):
             left = min(next_x, width - PIXELS)
             at = y * source_steps[0] + left * source_steps[1]
-            for place in sources[:: 1 if source_steps[1] < cache_line else _CACHE_LINE // 4]:
-                for x in range(0, PIXELS * source_steps[1], max(source_steps[1], cache_line)):
-                    prefetch(source, at + 4 * PIXELS * source_steps[1] + x + place)
+            for term in range(0, len(sources), CACHE_LINE // 4):
+                for x in range(4 * PIXELS, 5 * PIXELS):
+                    prefetch(source, at + x * source_steps[1] + sources[term])
             multiply(source, at, source_steps[1], sources, weights, 0, products, 0)
             for x in range(next_x, left + PIXELS):
                 for vector in range(len(places)):
@@ -258,17 +265,70 @@ def mix(
 
 
 @compiled
-def unfold_answer(
-    first_row: int, stop_row: int, head: np.ndarray, planes: np.ndarray, gated: np.ndarray, answer: np.ndarray
+def fold(
+    first_row: int, stop_row: int, planes: np.ndarray, weights: np.ndarray, bias: np.ndarray, out: np.ndarray
 ) -> None:
-    """The change and the error `(2, height, width)` of the head's 2 × 2 cells, with the gated shares of `planes`."""
-    step, error = answer[0], answer[1]
-    for row in range(2 * first_row, 2 * stop_row):
-        cells, corner = head[row // 2], 2 * (row % 2)
-        for x in range(len(cells)):
-            left, right = cells[x, corner], cells[x, corner + 1]
-            for gate in range(len(gated)):
-                left += cells[x, 8 + 4 * gate + corner] * planes[gated[gate], row, 2 * x]
-                right += cells[x, 9 + 4 * gate + corner] * planes[gated[gate], row, 2 * x + 1]
-            step[row, 2 * x], step[row, 2 * x + 1] = left, right
-            error[row, 2 * x], error[row, 2 * x + 1] = cells[x, 4 + corner], cells[x, 5 + corner]
+    """A 2 × 2 convolution of stride 2, from `(planes, height, width)` to a bordered image. `weights` go by plane."""
+    (count, height, width), (_, line, outputs) = planes.shape, out.shape
+    pixels, products = aligned(2 * count * LANES, out.dtype), aligned(PIXELS * outputs)
+    terms = np.arange(0, 4 * count, 4 * count // len(weights))
+    sources = terms // 2 * LANES + terms % 2
+    for y in range(first_row, stop_row):
+        for next_x in range(0, width, LANES):
+            x = min(next_x, width - LANES)
+            for row in range(2 * count):
+                at = (row // 2 * height + 2 * y + row % 2) * width + x
+                prefetch(planes, at + 2 * width)
+                store(pixels, row * LANES, load(planes, at))
+            multiply(pixels, 0, 2, sources, weights, 0, products, 0)
+            to = ((y + 1) * line + x // 2 + 1) * outputs
+            for channel in range(0, outputs, LANES):
+                for at in range(channel, PIXELS * outputs, outputs):
+                    store(out, to + at, load(products, at) + load(bias, channel))
+
+
+@compiled
+def answer(
+    first_row: int,
+    stop_row: int,
+    source: np.ndarray,
+    weights: np.ndarray,
+    bias: np.ndarray,
+    planes: np.ndarray,
+    gated: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """The head's change and error `(2, height, width)` of a bordered image, with the gated shares of `planes`."""
+    (_, height, width), (_, line, inputs), outputs = planes.shape, source.shape, weights.shape[1]
+    cells, parts = aligned(LANES * outputs), aligned(LANES * outputs)
+    sources = np.arange(0, inputs, inputs // len(weights))
+    for y in range(first_row, stop_row):
+        for next_x in range(0, width // 2, LANES):
+            x = min(next_x, width // 2 - LANES)
+            for cell in range(0, LANES, PIXELS):
+                at = ((y + 1) * line + x + cell + 1) * inputs
+                for ahead in range(2 * LANES * inputs, (2 * LANES + PIXELS) * inputs, LANES):
+                    prefetch(source, at + ahead)
+                multiply(source, at, inputs, sources, weights, 0, cells, cell * outputs)
+            for channel in range(0, outputs, LANES):
+                transpose(cells, channel, outputs, parts, channel * LANES, LANES)
+            for row in range(2):
+                at = (2 * y + row) * width + 2 * x
+                low, high = _pixels(parts, bias, 4 + 2 * row)
+                store(out, height * width + at, low)
+                store(out, height * width + at + LANES, high)
+                low, high = _pixels(parts, bias, 2 * row)
+                for gate in range(len(gated)):
+                    shares, start = _pixels(parts, bias, 8 + 4 * gate + 2 * row), gated[gate] * height * width + at
+                    prefetch(planes, start + 2 * width)
+                    prefetch(planes, start + 2 * width + LANES)
+                    low, high = low + shares[0] * load(planes, start), high + shares[1] * load(planes, start + LANES)
+                store(out, at, low)
+                store(out, at + LANES, high)
+
+
+@inline
+def _pixels(parts: np.ndarray, bias: np.ndarray, channel: int) -> tuple[Any, Any]:
+    """A row of pixels, from the cells' left ones in `channel` and their right ones in the next."""
+    left, right = load(parts, channel * LANES) + bias[channel], load(parts, (channel + 1) * LANES) + bias[channel + 1]
+    return zipped_low(left, right), zipped_high(left, right)

@@ -6,6 +6,7 @@ from typing import Any
 import numba
 from torch import Tensor
 
+Loop = Callable[..., Any]
 inline: Any = numba.njit(inline="always", error_model="numpy")
 """For a part of a compiled loop."""
 
@@ -15,7 +16,7 @@ def runs_compiled(tensor: Tensor) -> bool:
     return tensor.device.type == "cpu"
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Loop) -> Loop:
     """Compile on first use, and keep the code on disk if there is a folder that may be written."""
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:

@@ -25,6 +25,7 @@ from .tv import TVGrid, filter_views, root_of_ray_weights
 _PASSES = ((4, 10), (4, 10), (2, 15))  # Coarse to fine: the grid's divisor, and the iterations.
 _TV_STRENGTH = 3
 _SIZE_STEP = 8
+_CUBIC = (-9 / 256, 67 / 256, 225 / 256, -27 / 256)
 
 
 def grid_pixel(views: int, columns: int) -> float:
@@ -246,9 +247,7 @@ class SliceSolver:
             if divisor < _PASSES[0][0]:
                 weights = weights * torch.stack([spare_edges(image) for image in images])
             images = grids[0].descend(images, pulls, weights, iterations, blanks[0].found.sees_air)
-        images, steps = (
-            _resized(part, size, "bicubic") * blanks[0].frame.grid.disc for part in (images, images - before)
-        )
+        images, steps = (_doubled(part) * blanks[0].frame.grid.disc for part in (images, images - before))
         return [
             replace(blank, image=image, step=step) for blank, image, step in zip(blanks, images, steps, strict=True)
         ]
@@ -272,8 +271,21 @@ class SliceSolver:
         return self.frame(len(estimate.image), estimate.frame.center, images.device, angles).project(images)
 
 
-def _resized(images: Tensor, size: int, mode: str = "bilinear") -> Tensor:
-    return images if images.shape[-1] == size else interpolate(images[:, None], (size, size), mode=mode)[:, 0]
+def _doubled(images: Tensor) -> Tensor:
+    """torch's bicubic interpolation to twice the size, several times as fast."""
+    for _ in range(2):
+        padded = torch.cat([images[:, :1]] * 2 + [images] + [images[:, -1:]] * 2, 1)
+        rows = padded.unfold(1, images.shape[1], 1).movedim(-1, 2).unbind(1)
+        both = images.new_zeros(len(images), images.shape[1], 2, images.shape[2])
+        for weight, before, after in zip(_CUBIC, rows, reversed(rows), strict=False):
+            both[:, :, 0].add_(before, alpha=weight)
+            both[:, :, 1].add_(after, alpha=weight)
+        images = both.flatten(1, 2).mT
+    return images.contiguous()
+
+
+def _resized(images: Tensor, size: int) -> Tensor:
+    return images if images.shape[-1] == size else interpolate(images[:, None], (size, size), mode="bilinear")[:, 0]
 
 
 class _Plans:

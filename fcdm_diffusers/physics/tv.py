@@ -6,12 +6,14 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from . import compiled
 from .geometry import disc
 from .projectors.base import Projector, fft_length
 from .projectors.fan import FanProjector
 from .projectors.fourier import FourierSlices
+from .projectors.spectra import Spectrum, half_band
 
 
 def root_of_ray_weights(projector: Projector, device: torch.device) -> Tensor | None:
@@ -42,7 +44,8 @@ class TVGrid:
         weights = np.minimum(ramp, 1 / (size * pixel)) / pixel**2
         self._weights = torch.as_tensor(weights, dtype=torch.float32, device=device)
         self.disc = torch.as_tensor(disc(size), dtype=torch.float32, device=device)
-        self._padded = fft_length(2 * size - 1)
+        self._padded = padded = fft_length(2 * size - 1)
+        self._spectrum = Spectrum(self.disc.new_ones(size), padded, np.arange(padded), half_band(padded))
         self._rays = root_of_ray_weights(projector, device)
         self._kernel = None if isinstance(projector, FanProjector) else self._normal_kernel(slices)
         self._norm = self._estimate_norm()
@@ -74,16 +77,15 @@ class TVGrid:
         kernel[:size, :size] = right
         kernel[:size, padded - size + 1 :] = left[:, :-1]
         kernel[0] /= 2  # The kernel is even: the real part below adds its other half, and this row again.
-        return (2 * torch.fft.rfft2(kernel).real.T).contiguous().to(torch.complex64)
+        half = torch.fft.rfft2(kernel.T).real * (2 / padded**2)
+        half[:, 1:-1] *= 2  # They stand for their opposites too.
+        return pad(half, [0, self._spectrum.shape[1] - half.shape[1]]).to(torch.complex64)
 
     def normal(self, image: Tensor) -> Tensor:
         """AᵀWA, scaled to a norm of at most one."""
         if self._kernel is None:
             return self.projector.backproject(self.weigh(self.projector.project(image)))
-        size, padded = self.projector.size, self._padded
-        # One axis at a time, so that the rows of padding are never transformed.
-        spectrum = torch.fft.fft(torch.fft.rfft(image, padded).mT, padded).mul_(self._kernel)
-        return torch.fft.irfft(torch.fft.ifft(spectrum)[..., :size].mT, padded)[..., :size]
+        return self._spectrum.adjoint(self._spectrum.of(image).mul_(self._kernel))
 
     def weigh(self, views: Tensor) -> Tensor:
         """W, on the scale of `normal`."""

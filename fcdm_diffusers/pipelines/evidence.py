@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -94,27 +95,28 @@ def gather_evidence(state: SliceState, neighbours: Sequence[Neighbour], version:
     planes = image.new_empty(FORMS[version].planes, *image.shape)
     others = planes[Plane.NEIGHBOURS : Plane.RESONANCE].unflatten(0, (-1, 2))
     alike: dict[int, Adjacent] = {}
-    less_image, less_correction = -image, -correction
+    blocks, beside = statistics.block_means(image, _LIKENESS_BLOCK), []
     for offset, (images, corrections), neighbour in zip(OFFSETS, others, neighbours, strict=True):
         if neighbour is not None:
             other, unit = neighbour
-            torch.add(less_image, on_grid(other.image, len(image)), alpha=unit, out=images)
-            if rms(statistics.block_means(images, _LIKENESS_BLOCK)) <= _UNLIKE * spread:
-                torch.add(less_correction, on_grid(other.correction, len(image)), alpha=unit, out=corrections)
+            theirs = on_grid(other.image, len(image))
+            if rms(unit * statistics.block_means(theirs, _LIKENESS_BLOCK) - blocks) <= _UNLIKE * spread:
+                _tame(images, scale, (unit, theirs), (-1, image))
+                _tame(corrections, scale, (unit, on_grid(other.correction, len(image))), (-1, correction))
+                beside += [(unit / 2, theirs)] * (abs(offset) == 1)
                 if not torch.equal(other.lack, state.lack):  # A copy brings no evidence.
                     alike[offset] = other
                 continue
         images.zero_()
         corrections.zero_()
-    planes[Plane.CORRECTION] = correction
-    torch.add(others[NEIGHBOURS - 1, 0], others[NEIGHBOURS, 0], out=planes[Plane.ADJACENT]).mul_(0.5)
-    planes[Plane.RINGS] = state.rings
-    planes[Plane.STEP] = state.step
-    torch.sub(image, statistics.binomial_blur(image), out=planes[Plane.DETAIL]).mul_(2)
-    torch.mul(image, scale / spread, out=planes[Plane.IMAGE])
-    torch.mul(state.unseen, 6 * scale, out=planes[Plane.UNSEEN])
-    torch.log1p(grid.sparsity, out=planes[Plane.SPARSITY]).add_(1).mul_(grid.disc).sub_(2).mul_(scale)
-    _tame(planes[: Plane.RESONANCE], scale)  # Outliers, and neighbours that are nothing alike, must not swamp the rest.
+    _tame(planes[Plane.CORRECTION], scale, (1, correction))
+    _tame(planes[Plane.ADJACENT], scale, *beside, (-len(beside) / 2, image))
+    _tame(planes[Plane.RINGS], scale, (1, state.rings))
+    _tame(planes[Plane.STEP], scale, (1, state.step))
+    _tame(planes[Plane.DETAIL], scale, (2, image), (-2, statistics.binomial_blur(image)))
+    _tame(planes[Plane.IMAGE], spread, (1, image))
+    _tame(planes[Plane.UNSEEN], 1, (6, state.unseen))
+    _tame(planes[Plane.SPARSITY], 1, (1, _sparsity_plane(grid)))
 
     views, pixel = len(state.lack), grid.projector.pixel
     noise = state.found.noise / math.sqrt(views * pixel**3)
@@ -125,8 +127,7 @@ def gather_evidence(state: SliceState, neighbours: Sequence[Neighbour], version:
     constants += statistics.kind_of_noise(state.lack, nearest)
     if version > 2:
         planes[Plane.RESONANCE], order = statistics.resonance(planes[Plane.DETAIL], planes[Plane.CORRECTION])
-        planes[Plane.LEVEL] = statistics.pull_to_common_levels(image, grid.disc, scale)
-        _tame(planes[Plane.LEVEL], 1.0)
+        _tame(planes[Plane.LEVEL], 1, (1, statistics.pull_to_common_levels(image, grid.disc, scale)))
         sparse = planes[:, ::2, ::2]
         far = sparse[Plane.NEIGHBOURS] + sparse[Plane.RESONANCE - 2]
         constants += [order, rms(far), *(math.log(rms(sparse[n]) + 0.05) for n in (Plane.DETAIL, Plane.RINGS))]
@@ -134,15 +135,36 @@ def gather_evidence(state: SliceState, neighbours: Sequence[Neighbour], version:
     return Evidence(planes, image.new_tensor(constants), scale, company)
 
 
-def _tame(planes: Tensor, scale: float) -> None:
-    """Divide by `scale`, and bend large values towards a limit, in place."""
-    if compiled.runs_compiled(planes):
-        _tame_values(planes.view(-1).numpy(), np.float32(scale))
+@lru_cache(maxsize=1)
+def _sparsity_plane(grid: Grid) -> Tensor:
+    return grid.sparsity.log1p().add_(1).mul_(grid.disc).sub_(2)
+
+
+def _tame(plane: Tensor, scale: float, *terms: tuple[float, Tensor]) -> None:
+    """Fill `plane` with a weighted sum of up to three images, in units of `scale`.
+
+    Large values are bent towards a limit, since outliers must not swamp the rest.
+    """
+    if compiled.runs_compiled(plane):
+        factors, images = zip(*[*terms, *[(0, terms[0][1])] * 2][:3], strict=True)
+        arrays = (image.to(plane.dtype).reshape(plane.numel()).contiguous().numpy() for image in (plane, *images))
+        _tame_values(*arrays, *map(np.float32, (*factors, scale)))
     else:
-        planes.div_(planes.abs().div_(_TAME).add_(scale))
+        total = sum((factor * image for factor, image in terms), plane.zero_())
+        torch.div(total, total.abs().div_(_TAME).add_(scale), out=plane)
 
 
 @compiled.compiled
-def _tame_values(values: np.ndarray, scale: float) -> None:
-    for at in range(len(values)):
-        values[at] /= abs(values[at]) * np.float32(1 / _TAME) + scale
+def _tame_values(
+    out: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    third: np.ndarray,
+    a: float,
+    b: float,
+    c: float,
+    scale: float,
+) -> None:
+    for at in range(len(out)):
+        value = a * first[at] + b * second[at] + c * third[at]
+        out[at] = value / (abs(value) * np.float32(1 / _TAME) + scale)

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
+import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, conv1d, interpolate, pad
 
+from ..physics import compiled
 from ..physics.filters import rms
+from ..physics.projectors.spectra import Spectrum, half_band
 
 _LEVELS = 512
 _COARSE_CELLS = 16  # Across the spectrum, whose means say what is usual at a frequency.
@@ -17,16 +21,46 @@ _OCTAVES = (0, 1 / 8, 1 / 4, 1 / 2, 1)  # Of Nyquist's frequency.
 
 def binomial_blur(image: Tensor) -> Tensor:
     """Over 3 × 3 pixels."""
+    if compiled.runs_compiled(image):
+        return torch.from_numpy(_binomial_blur(image.contiguous().numpy()))
     wide = pad(image, [1] * 4)
     rows = (wide[:-2] + wide[2:]).add_(wide[1:-1], alpha=2)
     return (rows[:, :-2] + rows[:, 2:]).add_(rows[:, 1:-1], alpha=2).mul_(1 / 16)
 
 
-def block_means(image: Tensor, side: int) -> Tensor:
-    """`avg_pool2d`, several times as fast."""
-    down, across = (length // side for length in image.shape)
-    rows = image[: down * side, : across * side].unflatten(0, (down, side)).sum(1)
-    return rows.T.contiguous().unflatten(0, (across, side)).sum(1).T.div_(side**2)
+@compiled.compiled
+def _binomial_blur(image: np.ndarray) -> np.ndarray:
+    (height, width), out = image.shape, np.empty_like(image)
+    sums, nothing = np.zeros(width + 2, image.dtype), np.zeros(width, image.dtype)
+    for y in range(height):
+        above, row, below = image[y - 1] if y else nothing, image[y], image[y + 1] if y + 1 < height else nothing
+        for x in range(width):
+            sums[x + 1] = above[x] + below[x] + np.float32(2) * row[x]
+        for x in range(width):
+            out[y, x] = (sums[x] + sums[x + 2] + np.float32(2) * sums[x + 1]) * np.float32(1 / 16)
+    return out
+
+
+def block_means(image: Tensor, tall: int, wide: int | None = None) -> Tensor:
+    if compiled.runs_compiled(image):
+        return torch.from_numpy(_block_means(image.contiguous().numpy(), tall, wide or tall))
+    return avg_pool2d(image[None], (tall, wide or tall))[0]
+
+
+@compiled.compiled
+def _block_means(image: np.ndarray, tall: int, wide: int) -> np.ndarray:
+    out, sums = np.zeros((len(image) // tall, image.shape[1] // wide), image.dtype), np.empty_like(image[0])
+    for y in range(len(out)):
+        sums[:] = 0
+        for row in image[y * tall : (y + 1) * tall]:
+            for x in range(len(row)):
+                sums[x] += row[x] * np.float32(1 / (tall * wide))
+        for x in range(out.shape[1]):
+            total = np.float32(0) * sums[0]
+            for step in range(wide):
+                total += sums[np.uintp(x * wide + step)]
+            out[y, x] = total
+    return out
 
 
 def pull_to_common_levels(image: Tensor, disc: Tensor, error: float) -> Tensor:
@@ -34,7 +68,7 @@ def pull_to_common_levels(image: Tensor, disc: Tensor, error: float) -> Tensor:
     low, high = (float(end) for end in torch.aminmax(image))
     width = (high - low) / (_LEVELS - 1) + 1e-6 * error
     level = (image - low).div_(width).add_(0.5).clamp_(max=_LEVELS - 1).int()
-    counts = image.new_zeros(_LEVELS).index_add_(0, level[::2, ::2].flatten(), disc[::2, ::2].flatten())
+    counts = image.new_zeros(_LEVELS).scatter_add_(0, level[::2, ::2].long().flatten(), disc[::2, ::2].flatten())
     sigma = min(max(1.5 * error / width, 2), 40)
     taps = torch.arange(-160, 161, dtype=image.dtype, device=image.device).div_(sigma).square_().mul_(-0.5)
     taps = taps.clamp_(min=-30).softmax(0)
@@ -48,16 +82,25 @@ def resonance(detail: Tensor, correction: Tensor) -> tuple[Tensor, float]:
 
     Layers, fibres and lattices fill a few frequencies, and what a slice lacks of them lies at the same ones.
     """
-    size = len(detail)
-    side = 2 * _COARSE_CELLS * next_fast_len(math.ceil(size / (2 * _COARSE_CELLS)), real=True)
-    own, wanting = torch.fft.rfft2(torch.stack([detail, correction]), (side, side))
-    power = own.real.square().addcmul_(own.imag, own.imag)[:, :-1].roll(side // 2, 0)
-    fine = binomial_blur(block_means(power, 2))[None, None]
+    spectrum = _spectrum(len(detail), detail.dtype, detail.device)
+    side, band = spectrum.shape
+    own, wanting = spectrum.of(torch.stack([detail.T, correction.T]))
+    power = torch.view_as_real(own[:, : side // 2]).square().flatten(1).roll(side // 2, 0)
+    fine = binomial_blur(block_means(power, 2, 4).mul_(2))[None, None]
     usual = interpolate(avg_pool2d(fine, side // 2 // _COARSE_CELLS), fine.shape[2:], mode="bilinear")
-    gain = (fine - usual).mul_(6).div_(usual.mul_(3).add_(fine).add_(1e-12))
+    gain = (fine - usual).mul_(6).div_(usual.mul_(3).add_(fine).add_(1e-12))[0, 0]
     order = float((gain * fine).sum() / (2 * fine.sum() + 1e-12))
-    gain = pad(interpolate(gain, scale_factor=2)[0, 0].roll(side // 2, 0), [0, 1])
-    return torch.fft.irfft2(wanting * gain, (side, side))[:size, :size], order
+    # Each cell is two frequencies tall and wide. All but the first column stand for their opposites too.
+    gain = pad(gain.roll(side // 4, 0).mul_(2 / side**2).repeat_interleave(4, 1), [0, 2 * band - side])
+    gain[:, :2] /= 2
+    torch.view_as_real(wanting).view(side // 2, 2, -1).mul_(gain[:, None])
+    return spectrum.adjoint(wanting).T, order
+
+
+@lru_cache(maxsize=4)
+def _spectrum(size: int, dtype: torch.dtype, device: torch.device) -> Spectrum:
+    side = 2 * _COARSE_CELLS * next_fast_len(math.ceil(size / (2 * _COARSE_CELLS)), real=True)
+    return Spectrum(torch.ones(size, dtype=dtype, device=device), side, np.arange(side), half_band(side))
 
 
 def kind_of_noise(misfit: Tensor, nearest: Sequence[Tensor]) -> list[float]:

@@ -6,9 +6,9 @@ the gradient takes their transposes. A block of tiles is finished before the nex
 
 import numpy as np
 
-from ..models.prior_kernels import FAR, NEAR, PIXELS, SPAN, TILE, aligned, multiply, transform, transform_back
+from ..models.prior_kernels import FAR, NEAR, PIXELS, SPAN, TILE, multiply, transform, transform_back
 from ..physics.compiled import compiled, inline
-from ..physics.projectors.lanes import LANES, filled, load, store
+from ..physics.projectors.lanes import LANES, aligned, filled, load, store
 
 _BLOCK = 24
 

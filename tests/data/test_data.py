@@ -10,10 +10,13 @@ from PIL import Image
 from fcdm_diffusers import SlicePriorModel
 from fcdm_diffusers.data.cache import kept
 from fcdm_diffusers.data.examples import Examples
+from fcdm_diffusers.data.fields import Slab
 from fcdm_diffusers.data.lodopab import lodopab_split
 from fcdm_diffusers.data.masks import draw_mask, make_mask
+from fcdm_diffusers.data.natural import natural_phantom
 from fcdm_diffusers.data.objects import Objects
 from fcdm_diffusers.data.patients import patient_split
+from fcdm_diffusers.data.phantoms import random_phantom
 from fcdm_diffusers.data.preparation import Resized, tomobank_split
 from fcdm_diffusers.data.prior_examples import PriorExamples
 from fcdm_diffusers.data.recorded import recorded_split
@@ -21,6 +24,7 @@ from fcdm_diffusers.data.scans import FullScan
 from fcdm_diffusers.data.simulation import SimulatedScans
 from fcdm_diffusers.data.slices import SliceFolder, VolumeFolder
 from fcdm_diffusers.physics import ConeProjector
+from fcdm_diffusers.physics.geometry import disc
 
 ANGLES = half_turn(60)
 
@@ -180,3 +184,17 @@ def test_a_simulated_cones_truth_fits_its_views():
         geometry = scan.angles, columns, scan.center, values.shape[-1]
         seen = ConeProjector(*geometry, beam=scan.beam, rows=rows, slices=slices).project(torch.tensor(values))
         assert decibels(seen.numpy(), scan.expected) > 30
+
+
+@pytest.mark.parametrize("heights", [(0.0,), (-1.5, 0.0, 1.5), (-9.0, 0.0, 9.0)])
+def test_natural_phantoms_are_sound_and_softer_along_the_axis_than_the_others(heights):
+    slab = Slab(72, heights)
+    soft = [natural_phantom(np.random.default_rng(seed), slab, 1.5) for seed in range(25)]
+    assert all(one.shape == slab.shape and one.dtype == np.float32 and one.min() >= 0 < one.max() for one in soft)
+    assert not any(one[:, ~disc(72)].any() for one in soft)
+    if 1.5 in heights:
+        hard = [random_phantom(np.random.default_rng(seed), slab) for seed in range(25)]
+        ours, theirs = (
+            np.median([np.abs(np.diff(one, 2, 0)).max() / one.max() for one in kind]) for kind in (soft, hard)
+        )
+        assert ours < 0.8 * theirs

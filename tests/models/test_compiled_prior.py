@@ -76,3 +76,20 @@ def test_the_convolution_of_the_denoiser_is_torchs(batch, inputs, by_loops, size
         torch.testing.assert_close(compiled_prior.convolve(layer, features, shift), expected, rtol=1e-4, atol=1e-4)
     assert bool(calls) != by_loops
     assert compiled_prior.convolve(layer, features, shift).requires_grad
+
+
+@torch.no_grad()
+def test_the_convolution_of_the_denoiser_takes_bfloat16_where_the_processor_does():
+    torch.manual_seed(0)
+    layer, features, shift, calls = (
+        torch.nn.Conv2d(64, 32, 3, padding=1),
+        torch.randn(1, 64, 13, 22),
+        torch.randn(1, 32),
+        [],
+    )
+    exact = layer(features) + shift[..., None, None]
+    layer.register_forward_hook(lambda *_: calls.append(1))
+    with torch.autocast("cpu", torch.bfloat16):
+        found = compiled_prior.convolve(layer, features.bfloat16(), shift.bfloat16())
+    assert found.dtype == torch.bfloat16 and (found - exact).norm() < 0.02 * exact.norm()
+    assert bool(calls) != compiled_prior.HAS_BFLOAT16

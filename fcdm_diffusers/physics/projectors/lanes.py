@@ -4,14 +4,18 @@ Nothing checks bounds, so callers pad their arrays. Where `HAS_BFLOAT16`, an arr
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from ..compiled import inline
+
+CACHE_LINE = 64
 _FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
 LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx" in _FEATURES else 4
 HAS_BFLOAT16 = "+avx512bf16" in _FEATURES and LANES == 16
@@ -101,6 +105,18 @@ pick_of_two = _lanewise(4, _pick_of_two)
 """`pick_of_two(low, high, at, further)`: the same, so many lanes `further` on in two vectors. For AVX-512 only."""
 
 
+def _shuffled(lanes: Iterable[int]) -> Callable[..., Any]:
+    order = list(lanes)
+    return lambda builder, first, second: builder.shuffle_vector(first, second, _INDICES(order))
+
+
+_ZIPS = [_shuffled(start + lane // 2 + lane % 2 * LANES for lane in range(LANES)) for start in (0, LANES // 2)]
+zipped_low, zipped_high = (_lanewise(2, emit) for emit in _ZIPS)
+"""The first or the second half of two vectors' lanes, taken in turn."""
+evens, odds = (_lanewise(2, _shuffled(range(start, 2 * LANES, 2))) for start in (0, 1))
+"""These undo that."""
+
+
 def _overload(operation: Any, instruction: str) -> None:
     apply = _lanewise(2, lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FAST))
     overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if _lanes in (a, b) else None)
@@ -146,6 +162,33 @@ def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
         builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=2)
 
     return types.none(array, types.intp, _lanes), generate
+
+
+@intrinsic
+def transpose(_: Any, source: Any, at: Any, step: Any, out: Any, to: Any, stride: Any) -> Any:
+    """A square of `LANES` vectors of float32, which lie `step` apart in `source` and `stride` apart in `out`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def rows(first: int) -> list[Any]:
+            data = cgutils.create_struct_proxy(signature.args[first])(context, builder, values[first]).data
+            start, apart = values[first + 1 : first + 3]
+            places = (builder.add(start, builder.mul(apart, apart.type(row))) for row in range(LANES))
+            return [builder.bitcast(builder.gep(data, [place]), _FLOATS.as_pointer()) for place in places]
+
+        vectors, half = [builder.load(row, align=4, typ=_FLOATS) for row in rows(0)], LANES // 2
+        for _ in range(half.bit_length()):
+            vectors = [zipped(builder, vectors[n], vectors[n + half]) for n in range(half) for zipped in _ZIPS]
+        for vector, row in zip(vectors, rows(3), strict=True):
+            builder.store(vector, row, align=4)
+
+    return types.none(source, types.intp, types.intp, out, types.intp, types.intp), generate
+
+
+@inline
+def aligned(count: int, kind: Any = np.float32, cleared: bool = True) -> np.ndarray:
+    """At least so many values, from the start of a cache line."""
+    values = np.zeros(count + CACHE_LINE, kind) if cleared else np.empty(count + CACHE_LINE, kind)
+    return values[-np.intp(values.ctypes.data) % CACHE_LINE // values.itemsize :]
 
 
 @intrinsic
