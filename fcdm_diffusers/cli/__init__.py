@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from .. import __version__
 from . import adapt, demo, evaluate, inpaint, publish, reconstruct, simulate
 from .abbreviations import Parser
+from .deferring import deferred
 
 __all__ = ["main"]
 
@@ -29,7 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(commands.add_parser(name, help=module.__doc__, description=module.__doc__))
     args = parser.parse_args(argv)
     try:
-        _COMMANDS[args.command].run(args)
+        with deferred():
+            _COMMANDS[args.command].run(args)
     except (ValueError, OSError, ImportError, FloatingPointError) as error:
         print(f"fcdm {args.command}: {error}", file=sys.stderr)
         return 1

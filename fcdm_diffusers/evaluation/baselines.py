@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import torch
-from scipy.interpolate import CubicSpline
 from scipy.ndimage import affine_transform
 
 from ..physics.geometry import arc_start, match_angles, middle, turn_of
@@ -20,6 +19,8 @@ def linear(views: np.ndarray, angles: np.ndarray, targets: np.ndarray, center: f
 
 def cubic(views: np.ndarray, angles: np.ndarray, targets: np.ndarray, center: float) -> np.ndarray:
     """A periodic cubic spline through `(views, columns)`, wrapping as `linear` does."""
+    from scipy.interpolate import CubicSpline  # The self-check, which takes only `linear`, is spared its import.
+
     start, circle = arc_start(angles) - 1e-9, 2 * math.pi
     at = np.mod(angles - start, circle)
     if turn_of(angles) == math.pi:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from ..physics.geometry import radii
 
@@ -15,11 +14,14 @@ class Score:
 
 
 def psnr(estimate: np.ndarray, truth: np.ndarray) -> float:
+    error = np.square(np.subtract(truth, estimate, dtype=np.float64)).mean()
     with np.errstate(divide="ignore", invalid="ignore"):
-        return float(peak_signal_noise_ratio(truth, estimate.astype(truth.dtype), data_range=float(np.ptp(truth))))
+        return float(10 * np.log10(float(np.ptp(truth)) ** 2 / error))
 
 
 def score(estimate: np.ndarray, truth: np.ndarray) -> Score:
+    from skimage.metrics import structural_similarity  # It brings scipy.stats, which the self-check is spared.
+
     truth, estimate = truth.astype(np.float64), estimate.astype(np.float64)
     return Score(psnr(estimate, truth), float(structural_similarity(truth, estimate, data_range=np.ptp(truth))))
 

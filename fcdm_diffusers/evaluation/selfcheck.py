@@ -2,26 +2,32 @@
 
 import math
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from torch import Tensor
 
+from ..physics import ConeBeam
 from ..physics.axis import find_geometry
 from ..physics.geometry import arc_order, match_angles, widest_gap
 from ..physics.interpolation import bridge_gaps
 from ..physics.projectors.base import ramp_filter
+from ..physics.threads import loop_threads, loops_alone
 from ..pipelines import FCDMInpaintPipeline
 from ..pipelines.cone import filler_for
 from ..pipelines.inputs import ViewPlan, limited_angle_warning, read_centers
 from ..pipelines.options import Options
-from ..pipelines.slices import read_rows
+from ..pipelines.slices import Row, read_rows
 from ..pipelines.uncertainty import views_to_hide
-from ..pipelines.views import Views, fit_calibration
+from ..pipelines.views import Filler, Views, fit_calibration
 from .baselines import linear
 from .metrics import psnr
+
+_WIDEST_SIDE_BY_SIDE = 1024  # columns. Wider slices would take too much memory together.
 
 
 @dataclass(frozen=True)
@@ -111,11 +117,25 @@ def _try_prior(
     plan, columns = ViewPlan(angles, every, every, angles, every), measured.shape[2]
     filler = filler_for(pipe, angles, columns, centers, Options(**given).settled(pipe, len(angles), columns))
     rows = read_rows(torch.tensor(measured).__getitem__, range(len(measured)), plan, centers, pipe.device)
-    trials = list(filler.without_hidden_views(rows, between))
+    trials = _trials(filler, list(rows), between)
     guess = [one.estimate[hidden].cpu().double().numpy() * one.row.span + one.row.low for one, hidden, _ in trials]
     filled = [trial for trial in trials if trial[0].row.span]
     gains = [_denoise_gain(one, len(angles), max(views or columns, len(angles))) for one, _, _ in filled]
     return np.stack(guess), fit_calibration(filled).weights, float(np.median(gains))
+
+
+def _trials(filler: Filler, rows: list[Row], between: np.ndarray) -> list[tuple[Views, slice, Tensor]]:
+    """On a CPU, slices that are small and independent go side by side, which is faster than sharing each one."""
+    alone = isinstance(filler.options.beam, ConeBeam) or filler.columns > _WIDEST_SIDE_BY_SIDE
+    if alone or filler.pipe.device.type != "cpu" or (threads := min(loop_threads(), len(rows))) == 1:
+        return list(filler.without_hidden_views(rows, between))
+
+    @torch.no_grad()
+    def tried(row: Row) -> tuple[Views, slice, Tensor]:
+        return next(filler.without_hidden_views([row], between))
+
+    with loops_alone(1), ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+        return list(pool.map(tried, rows))
 
 
 def _denoise_gain(filled: Views, measured: int, views: int) -> float:

@@ -15,8 +15,9 @@ from ..physics.axis import AxisFit
 from ..physics.beams import CONE_LIMIT_DEGREES
 from ..physics.cone.coverage import Coverage
 from ..physics.field import cut_off_warning
+from ..physics.threads import loops_alone
 from .job import Findings
-from .placing import in_words, place
+from .placing import Placement, in_words
 
 if TYPE_CHECKING:
     from ..evaluation import SelfCheck
@@ -35,9 +36,11 @@ class Checked(Protocol):
     def check(self, measured: np.ndarray, centers: np.ndarray, beam: FanBeam | None) -> "SelfCheck | None": ...
 
 
-def examine(scan: Scan, rows: range, angles: np.ndarray, beam: FanBeam | None, model: Checked) -> Findings:
+def examine(
+    scan: Scan, rows: range, beam: FanBeam | None, model: Checked, place: Callable[[], Placement], cores: int
+) -> Findings:
     """Fit the axis, to the same rows whichever are selected, and check the model on some of those that are."""
-    axis, turned, shifts = place(scan, angles, beam, model.method)
+    axis, turned, shifts = place()
     centers, checked = axis.centers(scan.rows), _top_middle_bottom(rows)
     if centers.min() < 0 or centers.max() > scan.columns - 1:
         raise ValueError(
@@ -49,8 +52,10 @@ def examine(scan: Scan, rows: range, angles: np.ndarray, beam: FanBeam | None, m
     measured = _read(upright, checked, model.fills_gaps)
     some = checked if scan.columns < _WIDE or len(rows) < 3 else rows[len(rows) // 4 :: len(rows) // 2][:2]
     tried, tried_beam = _rows_to_try(upright, axis) if isinstance(axis.beam, ConeBeam) else (some, axis.beam)
-    trial, start = measured if tried is checked else _read(upright, tried, model.fills_gaps), time.monotonic()
-    check = model.check(trial, centers[tried], tried_beam)
+    trial, clocks = measured if tried is checked else _read(upright, tried, model.fills_gaps), _clocks()
+    with loops_alone(cores):
+        check = model.check(trial, centers[tried], tried_beam)
+    seconds = float(max(_clocks() - clocks))
     slices = model.method if isinstance(model.method, Reconstruction) else None
     cut_off = cut_off_warning(measured, centers, checked, slices.size, axis.beam) if slices else []
     return {
@@ -68,7 +73,7 @@ def examine(scan: Scan, rows: range, angles: np.ndarray, beam: FanBeam | None, m
             *cut_off,
             *(check.warnings if check else ()),
         ],
-        "seconds_a_row": (time.monotonic() - start) / len(tried),
+        "seconds_a_row": seconds / len(tried),
     }
 
 
@@ -128,6 +133,11 @@ def denoising_advice(findings: Findings) -> str | None:
     if gain is None or gain < _GAIN_WORTH_TELLING:
         return None
     return f"The measured views keep their noise. --denoise would gain about {gain:.1f} dB in a reconstructed slice."
+
+
+def _clocks() -> np.ndarray:
+    """The second adds up the threads' time, and the first also counts the wait for a GPU."""
+    return np.array([time.monotonic(), time.process_time()])
 
 
 def _read(scan: Scan, rows: range, keep_gaps: bool = False) -> np.ndarray:

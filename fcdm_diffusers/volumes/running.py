@@ -2,25 +2,27 @@
 
 import os
 import re
+import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
 from ..io import Scan, limits, open_scan
-from ..io.machine import expect_slices, quick_imports
+from ..io.machine import expect_slices, quick_imports, usable_cores
 from ..options.declaring import whole
 from ..options.reading import Reading
 from ..options.volumes import Method, Reconstruction, Rows, Running, StrPath
+from .ahead import begun
 from .job import Engine, Findings, Outcome, Product, VolumeJob
 from .processes import ProcessGroup, join_process_group
 from .rows import RowEngine, worker_bytes
-from .staging import check_target
+from .staging import check_target, folder_of
 from .workers import one_thread
 
 if TYPE_CHECKING:
@@ -79,11 +81,6 @@ class Run:
         self, job: VolumeJob, method: Method, angles: np.ndarray, targets: np.ndarray | None = None
     ) -> Outcome | None:
         """Make views at `targets` from the scan's at `angles`, or slices if there are none."""
-        with quick_imports(), one_thread():
-            from . import examination
-            from .correcting import Correcting
-
-            model, beam, engine = self._model(method, angles, targets)
 
         def tell(findings: Findings) -> None:
             examination.tell(findings, scan, method, self.say)
@@ -92,13 +89,25 @@ class Run:
                 self.say(advice)
 
         scan = self.scan
-        expect_slices(scan.columns)
-        with one_thread():
+        with ExitStack() as stack:
+            with quick_imports():
+                stack.enter_context(one_thread())
+                from . import examination, placing
+                from .correcting import Correcting
+
+                own_beam = examination.beam_of(scan)
+                place: Callable[[], placing.Placement] = partial(placing.place, scan, angles, own_beam, method)
+                if self._has_idle_core(job, method):
+                    place = stack.enter_context(begun(place))
+                model, beam, engine = self._model(method, angles, targets, own_beam)
+            if beam is not own_beam:
+                place = partial(placing.place, scan, angles, beam, method)
+            expect_slices(scan.columns)
             if beam is not None:
                 beam.check_shape(scan.rows, scan.columns)
             outcome = job.run(
                 Correcting(engine, model.fills_gaps),
-                partial(examination.examine, scan, job.rows, angles, beam, model),
+                partial(examination.examine, scan, job.rows, beam, model, place, self._cores),
                 tell,
             )
         if outcome is not None and (count := outcome.details["repaired_pixels"]):
@@ -108,14 +117,21 @@ class Run:
             self.say(f"{count:,} pixels lie behind something that stops the beam. Its attenuation is a lower bound.")
         return outcome
 
+    @property
+    def _cores(self) -> int:
+        """That the start may use, before the workers take over."""
+        return min(self.options.workers or usable_cores(), usable_cores())
+
+    def _has_idle_core(self, job: VolumeJob, method: Method) -> bool:
+        """Whether diffusers is still to be imported, and another process can find the axis in the meantime."""
+        may_fork = sys.platform == "linux" and self.processes.size == 1 and self._cores > 1
+        return may_fork and not (_is_plain(method) or "diffusers" in sys.modules or folder_of(job.output).exists())
+
     def _model(
-        self, method: Method, angles: np.ndarray, targets: np.ndarray | None
+        self, method: Method, angles: np.ndarray, targets: np.ndarray | None, beam: "FanBeam | None"
     ) -> tuple["VolumeModel | PlainModel", "FanBeam | None", Engine]:
         """The model, the beam that it follows, and its engine. Plain FBP is spared the import of diffusers."""
-        from .examination import beam_of
-
-        beam = beam_of(self.scan)
-        if isinstance(method, Reconstruction) and method.method == "fbp":
+        if _is_plain(method):
             from .plain import PlainModel
 
             return (plain := PlainModel(method, self.scan, beam)), beam, RowEngine(plain)
@@ -126,6 +142,10 @@ class Run:
         was_given = bool(self.reading.source_distance or self.reading.detector_distance)
         beam = beam if beam and model.takes_fan(was_given) else None
         return model, beam, engine_for(model, beam)
+
+
+def _is_plain(method: Method) -> TypeGuard[Reconstruction]:
+    return isinstance(method, Reconstruction) and method.method == "fbp"
 
 
 @contextmanager

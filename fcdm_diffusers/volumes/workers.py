@@ -82,6 +82,12 @@ def start_context(on_cpu: bool) -> Any:
     return multiprocessing.get_context("fork" if on_cpu and sys.platform == "linux" else "spawn")
 
 
+def start(process: Any) -> None:
+    with warnings.catch_warnings():  # It touches nothing that another thread of ours could hold locked.
+        warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)
+        process.start()
+
+
 def run_workers(work: Work, count: int, context: Any, read: Read, finished: Callable[[], None]) -> None:
     """Run `work` in `count` processes until all are done. If one fails or dies, or this one does, all of them end."""
     workers: dict[Any, Any] = {}
@@ -89,10 +95,8 @@ def run_workers(work: Work, count: int, context: Any, read: Read, finished: Call
         for number in range(count):
             ours, theirs = context.Pipe()
             process = context.Process(target=_serve, args=(work, number, theirs), daemon=True)
-            with theirs, warnings.catch_warnings():
-                # A worker touches nothing that another thread of ours could hold locked.
-                warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)
-                process.start()
+            with theirs:
+                start(process)
             workers[ours] = process
         busy = list(workers)
         while busy:
@@ -141,7 +145,7 @@ def _cause_of_death(process: Any) -> str:
 
 def _serve(work: Work, number: int, pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches all processes, and the parent deals with it
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    threading.Thread(target=exit_with_parent, daemon=True).start()
     reuse_freed_memory()
     sending = threading.Lock()
 
@@ -172,7 +176,7 @@ def _portable(exception: Any, instead: type[Exception]) -> Exception:
         return instead(repr(exception))
 
 
-def _exit_with_parent() -> None:
+def exit_with_parent() -> None:
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()

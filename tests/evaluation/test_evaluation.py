@@ -7,12 +7,15 @@ import numpy as np
 import pytest
 from discs import decibels, disc_image, disc_sinogram, half_turn
 from PIL import Image
+from skimage.metrics import peak_signal_noise_ratio
 
 from fcdm_diffusers.cli import main
 from fcdm_diffusers.data.masks import make_mask
 from fcdm_diffusers.data.preparation import tomobank_split
 from fcdm_diffusers.evaluation import self_check
 from fcdm_diffusers.evaluation.baselines import cubic, linear, total_variation
+from fcdm_diffusers.evaluation.metrics import psnr
+from fcdm_diffusers.physics.threads import loops_alone
 
 ANGLES = half_turn(60)
 FULL = disc_sinogram(ANGLES, 64, noise=0.002)
@@ -106,3 +109,17 @@ def test_help_and_mistakes_in_arguments_import_nothing_heavy():
         "sys.exit(len({'torch', 'numpy', 'h5py'} & sys.modules.keys()))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
+
+
+def test_the_self_check_is_the_same_with_its_slices_side_by_side(pipe):
+    given = pipe, np.stack([FULL[::2], FULL[::2] ** 2, 0 * FULL[::2]]), ANGLES[::2], 31.5
+    with loops_alone(1):
+        in_turn = self_check(*given)
+    with loops_alone(2):
+        assert self_check(*given) == in_turn
+
+
+@pytest.mark.parametrize("dtype", ["u1", "f4"])
+def test_psnr_is_scikit_images(dtype):
+    estimate, truth = np.random.default_rng(0).uniform(3, 200, (2, 9, 9)).astype(dtype)
+    assert psnr(estimate, truth) == pytest.approx(peak_signal_noise_ratio(truth, estimate, data_range=np.ptp(truth)))
