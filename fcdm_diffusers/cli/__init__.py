@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from .. import __version__
 from . import adapt, demo, evaluate, inpaint, publish, reconstruct, simulate
 from .abbreviations import Parser
-from .deferring import deferred
+from .deferring import defer
 
 __all__ = ["main"]
 
@@ -29,9 +29,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name, module in _COMMANDS.items():
         module.add_arguments(commands.add_parser(name, help=module.__doc__, description=module.__doc__))
     args = parser.parse_args(argv)
+    if argv is None and args.command in ("inpaint", "reconstruct"):  # A program that calls this keeps its imports.
+        defer()
     try:
-        with deferred():
-            _COMMANDS[args.command].run(args)
+        _COMMANDS[args.command].run(args)
     except (ValueError, OSError, ImportError, FloatingPointError) as error:
         print(f"fcdm {args.command}: {error}", file=sys.stderr)
         return 1

@@ -1,57 +1,98 @@
-"""Packages that the commands' libraries import on their way, and seldom use. They take a second to import."""
+"""Packages that the commands' libraries import on their way, and never use. They are a third of the imports' time.
+
+Each is left asleep: its `__init__.py` runs when something of it is first asked for. A library that asks for more than
+is foreseen here therefore costs time, and gets the real thing.
+"""
 
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from importlib.abc import Loader
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
-# The `__init__.py` of each only gathers names, so nothing depends on its having run.
-UNUSED = (
-    "numpy.f2py",
-    "numpy.testing",
-    "scipy.stats",
-    "transformers.models",
-    "diffusers.models.autoencoders",
-    "diffusers.models.transformers",
-    "diffusers.models.unets",
-)
+
+@dataclass(frozen=True)
+class Sleep:
+    names: Mapping[str, object] = field(default_factory=dict)
+    """What it answers without waking."""
+    lends_modules: bool = False
+    """Whether its own modules can be imported without waking it."""
 
 
-class _Loader(SourceFileLoader):
-    """Unlike under importlib's `LazyLoader`, a package's own modules can be imported without waking it."""
+def _unmarked(function: Callable[..., Any] | None = None, *_: object, **__: object) -> Callable[..., Any]:
+    return function or _unmarked
+
+
+# These mark functions for `torch.compile`, and recognise its results. No command compiles.
+_NOT_COMPILING = dict.fromkeys(["allow_in_graph", "assume_constant_result", "disable"], _unmarked)
+UNUSED = {
+    "diffusers.models.autoencoders": Sleep(lends_modules=True),
+    "numpy.f2py": Sleep(),
+    "numpy.testing": Sleep(),
+    "scipy.stats": Sleep(),
+    "torch._dynamo": Sleep({**_NOT_COMPILING, "eval_frame": SimpleNamespace(OptimizedModule=type("Compiled", (), {}))}),
+    "transformers.models": Sleep(lends_modules=True),
+}
+
+
+class _Sleeper(SourceFileLoader):
+    def __init__(self, name: str, path: str, sleep: Sleep) -> None:
+        super().__init__(name, path)
+        self.sleep = sleep
+        self._asleep: ModuleType | None = None
 
     def exec_module(self, module: ModuleType) -> None:
-        def wake(name: str) -> Any:
+        def answer(name: str) -> Any:
+            if name in self.sleep.names:
+                return self.sleep.names[name]
             if name.startswith("__") and name != "__all__":
                 raise AttributeError(f"module {self.name!r} has no attribute {name!r}")
-            del vars(module)["__getattr__"]
-            SourceFileLoader.exec_module(self, module)
-            if (successor := sys.modules[self.name]) is not module:  # It has put another in its place.
-                vars(module)["__getattr__"] = lambda name: getattr(successor, name)
+            self.wake()
             return getattr(module, name)
 
-        vars(module)["__getattr__"] = wake
+        vars(module)["__getattr__"] = answer
+        self._asleep = module
+
+    def wake(self) -> bool:
+        """Whether it was asleep."""
+        if (module := self._asleep) is not None:
+            self._asleep = None
+            del vars(module)["__getattr__"]
+            super().exec_module(module)
+            if (successor := sys.modules[self.name]) is not module:  # It has put another in its place.
+                vars(module)["__getattr__"] = partial(getattr, successor)
+        return module is not None
 
 
+@dataclass(frozen=True)
+class _Loaded(Loader):
+    module: ModuleType
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = self.module
+
+
+@dataclass(frozen=True)
 class _Finder:
-    def __init__(self, packages: Sequence[str]) -> None:
-        self._packages = packages
+    packages: Mapping[str, Sleep]
+    sleepers: dict[str, _Sleeper] = field(default_factory=dict)
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
-        spec = PathFinder.find_spec(name, path) if name in self._packages else None
+        if target is not None:  # A reload.
+            return None
+        if (parent := self.sleepers.get(name.rpartition(".")[0])) and not parent.sleep.lends_modules and parent.wake():
+            # That may have imported this very module, which must not run twice.
+            return ModuleSpec(name, _Loaded(sys.modules.pop(name))) if name in sys.modules else None
+        spec = PathFinder.find_spec(name, path) if name in self.packages else None
         if spec is None or type(spec.loader) is not SourceFileLoader:
             return None
-        spec.loader = _Loader(name, spec.loader.path)
+        spec.loader = self.sleepers[name] = _Sleeper(name, spec.loader.path, self.packages[name])
         return spec
 
 
-@contextmanager
-def deferred(packages: Sequence[str] = UNUSED) -> Iterator[None]:
-    """If one of `packages` is first imported now, its `__init__.py` runs only when one of its names is asked for."""
-    sys.meta_path.insert(0, finder := _Finder(packages))
-    try:
-        yield
-    finally:
-        sys.meta_path.remove(finder)
+def defer(packages: Mapping[str, Sleep] = UNUSED) -> None:
+    """It holds for the rest of the process, so it is only for one that is ours."""
+    sys.meta_path.insert(0, _Finder(packages))

@@ -1,9 +1,10 @@
 import importlib
+import subprocess
 import sys
 
 import pytest
 
-from fcdm_diffusers.cli.deferring import deferred
+from fcdm_diffusers.cli.deferring import Sleep, defer
 
 _REPLACING = "import sys, types\nsys.modules[__name__] = types.SimpleNamespace(answer=42, other=7)\n"
 
@@ -15,6 +16,7 @@ def package(tmp_path, monkeypatch):
     (folder / "heavy.py").write_text("answer = 42\n")
     (folder / "__init__.py").write_text("from .heavy import answer\n__all__ = ['answer']\n")
     monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "meta_path", list(sys.meta_path))
     yield folder
     for name in [name for name in sys.modules if name.startswith("sleeper")]:
         del sys.modules[name]
@@ -22,16 +24,32 @@ def package(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("use", ["from sleeper import answer", "from sleeper import *", "answer = sleeper.answer"])
 def test_a_package_sleeps_until_one_of_its_names_is_wanted(package, use):
-    finders, names = list(sys.meta_path), {}
-    with deferred(["sleeper"]):
-        exec("import sleeper.light", names)
-    assert names["sleeper"].light.value == 1 and "sleeper.heavy" not in sys.modules and sys.meta_path == finders
+    defer({"sleeper": Sleep({"spare": 3}, lends_modules=True)})
+    exec("import sleeper.light; from sleeper import spare", names := {})
+    assert (names["sleeper"].light.value, names["spare"]) == (1, 3) and "sleeper.heavy" not in sys.modules
     exec(use, names)
-    assert names["answer"] == 42 and not hasattr(names["sleeper"], "other")
+    assert names["answer"] == 42 and not hasattr(names["sleeper"], "spare")
+
+
+@pytest.mark.parametrize("name", ["light", "heavy"])
+def test_one_of_its_modules_wakes_it_first_and_runs_once(package, name, capsys):
+    (package / "heavy.py").write_text("print('ran')\nanswer = 42\n")
+    defer({"sleeper": Sleep()})
+    module = importlib.import_module(f"sleeper.{name}")
+    assert module is sys.modules[f"sleeper.{name}"] is getattr(sys.modules["sleeper"], name)
+    assert module.__file__ == str(package / f"{name}.py") and capsys.readouterr().out == "ran\n"
 
 
 def test_a_package_may_put_another_in_its_place(package):
     (package / "__init__.py").write_text(_REPLACING)
-    with deferred(["sleeper"]):
-        module = importlib.import_module("sleeper")
+    defer({"sleeper": Sleep()})
+    module = importlib.import_module("sleeper")
     assert (module.answer, module.other) == (42, 7)
+
+
+def test_torchs_compiler_still_works_once_it_is_woken():
+    script = (
+        "from fcdm_diffusers.cli.deferring import defer; defer(); import torch._dynamo, torch._dynamo.utils;"
+        "assert torch.compile(lambda x: 2 * x, backend='eager')(torch.ones(())) == 2"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -54,10 +54,10 @@ def test_the_command_gives_the_same_with_a_head_start_and_spares_imports(tmp_pat
     )
     script = (
         "import sys; from fcdm_diffusers.cli import main; status = main();"
-        "print({name: name in sys.modules for name in ['scipy.stats', 'scipy.stats.distributions']}); sys.exit(status)"
+        "sys.exit(status or ('scipy.stats.distributions' in sys.modules and 'scipy.stats was imported'))"
     )
     for workers in "12":
         words = ["reconstruct", "scan.npz", "-o", f"{workers}.npy", "--workers", workers, "--values", "line-integrals"]
         done = subprocess.run([sys.executable, "-c", script, *words], cwd=tmp_path, capture_output=True, text=True)
-        assert done.returncode == 0 and "'scipy.stats.distributions': False" in done.stdout, done.stderr
+        assert done.returncode == 0, done.stderr
     np.testing.assert_array_equal(np.load(tmp_path / "1.npy"), np.load(tmp_path / "2.npy"))
