@@ -15,6 +15,7 @@ from ..pipelines import FCDMInpaintPipeline, checkpoints
 from ..pipelines.fills import fill_of
 from .jobs import Job, prepare_examples, split_for, start_run
 from .loop import Run, is_finished, train
+from .mirroring import mirror_rounds
 from .prior import RoundStage
 from .settings import StageSettings
 from .stage1 import AutoencoderStage, autoencoder_from
@@ -116,6 +117,8 @@ def run_prior(job: Job) -> None:
     else:
         prior, record = SlicePriorModel(**settings.prior), {}
     run, facts = train_rounds(job, prior, split_for(job, "prior", True), schedule)
+    if settings.pipeline.mirror_rounds:
+        mirror_rounds(prior)
     main = run.accelerator.is_main_process
     if main and pipeline:
         save_pipeline(job, pipeline, {**record, "prior": facts})

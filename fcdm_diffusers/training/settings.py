@@ -98,6 +98,8 @@ class StageSettings:
 @dataclass(frozen=True)
 class PipelineSettings:
     default_steps: int = 1
+    mirror_rounds: bool = False
+    """Turn each round of the prior another way once all are trained, so that their faults do not add up."""
     half_precision_weights: bool = False
     """Store the denoiser and the prior in float16, at half the size. It still loads as float32."""
 
