@@ -245,8 +245,8 @@ def test_a_rim_on_both_sides_of_the_axis_is_no_stripe(beam):
 def test_a_stuck_column_is_not_measured_for_a_slice(pipe, columns, value):
     views, gaps = noisy(1, 0.004)[0, ::2], np.zeros((48, COLUMNS), bool)
     views[:, columns], gaps[:, columns] = value, True
-    image = pipe.reconstruct(views, center=CENTER).images
-    assert np.array_equal(image, pipe.reconstruct(views, gaps, center=CENTER).images)
+    image = pipe.reconstruct(views, None, ANGLES[::2], CENTER).images
+    assert np.array_equal(image, pipe.reconstruct(views, gaps, ANGLES[::2], CENTER).images)
     assert np.array_equal(image, next(pipe.stream(lambda _: views, range(1), 1, ANGLES[::2], CENTER, slices=True))[0])
     assert decibels(image[INSIDE], TRUTH[INSIDE]) > 36
 
