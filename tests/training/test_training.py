@@ -226,9 +226,11 @@ def test_the_presets_are_those_that_made_the_bundled_checkpoint():
     made = record(ROOT / "fcdm_diffusers" / "checkpoints" / "fcdm-small")
     now = json.loads(json.dumps(asdict(load_settings(PRESETS / "fcdm-small.toml"))))
     assert {name: {key: now[name][key] for key in part} for name, part in made["settings"].items()} == made["settings"]
-    first, start = made["base"]["prior"], load_settings(PRESETS / "small.toml")
-    assert first["preset"] == "small" and first["data"].startswith(f"{start.data.prior_examples} simulated")
-    assert (first["round5"]["steps"], first["round5"]["batch_size"]) == (start.rounds.steps, start.rounds.batch_size)
+    for preset in ("fcdm-small", "fcdm-small-base", "small"):
+        made, settings = made["base"], load_settings(PRESETS / f"{preset}.toml")
+        prior, rounds = made["prior"], settings.rounds
+        assert prior["preset"] == preset and prior["data"].startswith(f"{settings.data.prior_examples} simulated")
+        assert (prior["round5"]["steps"], prior["round5"]["batch_size"]) == (rounds.steps, rounds.batch_size)
 
 
 def test_accelerate_reads_its_configs():
