@@ -43,4 +43,5 @@ def _turn_cells(outputs: Tensor, turn: Turn) -> None:
 
 def mirror_rounds(prior: SlicePriorModel) -> None:
     for net, turn, upside_down in zip(prior.rounds, cycle(_TURNS), cycle([False, True])):
+        assert isinstance(net, RoundNet)
         mirror(net, turn, upside_down)
