@@ -1,7 +1,6 @@
 """The knob between the smoothest slice and the one that fits the measured views."""
 
 import numpy as np
-import pytest
 import torch
 from discs import disc_sinogram, half_turn
 
@@ -29,7 +28,8 @@ def test_the_error_bars_grow_by_the_noise_that_is_given_back(pipe):
     views = disc_sinogram(half_turn(24), 64) + 0.5 * np.random.default_rng(0).standard_normal((24, 64), np.float32)
     smooth, faithful = (pipe.reconstruct(views, center=31.5, fidelity=share, return_std=True) for share in (0, 1))
     added = np.mean((faithful.images - smooth.images) ** 2)
-    assert np.mean(faithful.std**2 - smooth.std**2) == pytest.approx(added, rel=0.3)
+    # More than that alone, as far as the denoiser has passed on the same noise.
+    assert 0.9 * added < np.mean(faithful.std**2 - smooth.std**2) < 2 * added
 
 
 def test_a_more_faithful_slice_fits_the_views_better(pipe):
