@@ -1,4 +1,4 @@
-"""Packages that the commands' libraries import on their way, and never use. They are a third of the imports' time.
+"""Packages that the commands' libraries import on their way, and never use. They are half of the imports' time.
 
 Each is left asleep: its `__init__.py` runs when something of it is first asked for. A library that asks for more than
 is foreseen here therefore costs time, and gets the real thing.
@@ -20,6 +20,8 @@ class Sleep:
     """What it answers without waking."""
     lends_modules: bool = False
     """Whether its own modules can be imported without waking it."""
+    functions: tuple[str, ...] = ()
+    """Those that wake it only when they are called."""
 
 
 def _unmarked(function: Callable[..., Any] | None = None, *_: object, **__: object) -> Callable[..., Any]:
@@ -30,8 +32,13 @@ def _unmarked(function: Callable[..., Any] | None = None, *_: object, **__: obje
 _NOT_COMPILING = dict.fromkeys(["allow_in_graph", "assume_constant_result", "disable"], _unmarked)
 UNUSED = {
     "diffusers.models.autoencoders": Sleep(lends_modules=True),
+    "diffusers.models.transformers": Sleep(lends_modules=True),
+    "diffusers.models.unets": Sleep(lends_modules=True),
     "numpy.f2py": Sleep(),
     "numpy.testing": Sleep(),
+    "requests": Sleep(),
+    "scipy.integrate": Sleep(),
+    "scipy.optimize": Sleep(functions=("linear_sum_assignment",)),
     "scipy.stats": Sleep(),
     "torch._dynamo": Sleep({**_NOT_COMPILING, "eval_frame": SimpleNamespace(OptimizedModule=type("Compiled", (), {}))}),
     "transformers.models": Sleep(lends_modules=True),
@@ -45,13 +52,18 @@ class _Sleeper(SourceFileLoader):
         self._asleep: ModuleType | None = None
 
     def exec_module(self, module: ModuleType) -> None:
+        def awake(name: str) -> Any:
+            self.wake()
+            return getattr(module, name)
+
         def answer(name: str) -> Any:
             if name in self.sleep.names:
                 return self.sleep.names[name]
             if name.startswith("__") and name != "__all__":
                 raise AttributeError(f"module {self.name!r} has no attribute {name!r}")
-            self.wake()
-            return getattr(module, name)
+            if name in self.sleep.functions:
+                return lambda *arguments, **named: awake(name)(*arguments, **named)
+            return awake(name)
 
         vars(module)["__getattr__"] = answer
         self._asleep = module
@@ -93,6 +105,20 @@ class _Finder:
         return spec
 
 
+class _Undistributed:
+    """Shows diffusers and transformers a torch like those built without `distributed`, unless a group was joined.
+
+    They would import its sharded tensors, and with those all of sympy.
+    """
+
+    def find_spec(self, name: str, *_: object) -> None:
+        if name == "diffusers":
+            from torch import distributed
+
+            if distributed.is_available() and not distributed.is_initialized():
+                distributed.is_available = lambda: False
+
+
 def defer(packages: Mapping[str, Sleep] = UNUSED) -> None:
     """It holds for the rest of the process, so it is only for one that is ours."""
-    sys.meta_path.insert(0, _Finder(packages))
+    sys.meta_path[:0] = _Undistributed(), _Finder(packages)

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -16,7 +15,7 @@ from ..physics.axis import find_geometry
 from ..physics.geometry import arc_order, match_angles, widest_gap
 from ..physics.interpolation import bridge_gaps
 from ..physics.projectors.base import ramp_filter
-from ..physics.threads import loop_threads, loops_alone
+from ..physics.threads import loop_threads, loops_alone, side_by_side
 from ..pipelines import FCDMInpaintPipeline
 from ..pipelines.cone import filler_for
 from ..pipelines.inputs import ViewPlan, limited_angle_warning, read_centers
@@ -129,13 +128,8 @@ def _trials(filler: Filler, rows: list[Row], between: np.ndarray) -> list[tuple[
     alone = isinstance(filler.options.beam, ConeBeam) or filler.columns > _WIDEST_SIDE_BY_SIDE
     if alone or filler.pipe.device.type != "cpu" or (threads := min(loop_threads(), len(rows))) == 1:
         return list(filler.without_hidden_views(rows, between))
-
-    @torch.no_grad()
-    def tried(row: Row) -> tuple[Views, slice, Tensor]:
-        return next(filler.without_hidden_views([row], between))
-
-    with loops_alone(1), ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
-        return list(pool.map(tried, rows))
+    with loops_alone(1):
+        return list(side_by_side(lambda row: next(filler.without_hidden_views([row], between)), rows, threads))
 
 
 def _denoise_gain(filled: Views, measured: int, views: int) -> float:

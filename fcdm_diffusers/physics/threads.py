@@ -1,12 +1,14 @@
 """Sharing a compiled loop among threads. torch's own spin for milliseconds after each operation, and hinder them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
 
 import torch
 
+_T, _R = TypeVar("_T"), TypeVar("_R")
 _for_loops: ContextVar[int] = ContextVar("threads_for_loops", default=0)
 
 
@@ -25,6 +27,18 @@ def loops_alone(threads: int) -> Iterator[None]:
     finally:
         torch.set_num_threads(before)
         _for_loops.reset(token)
+
+
+def side_by_side(work: Callable[[_T], _R], items: Iterable[_T], threads: int) -> Iterator[_R]:
+    """The results in order, without gradients, from `threads` of which each computes alone."""
+    inferring = torch.is_inference_mode_enabled()
+
+    def run(item: _T) -> _R:
+        with torch.inference_mode(inferring), torch.no_grad():
+            return work(item)
+
+    with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+        yield from pool.map(run, items)
 
 
 def share_out(work: Callable[[range], None], count: int, least: int = 1) -> None:

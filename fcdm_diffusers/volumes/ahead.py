@@ -1,9 +1,7 @@
 """Work that a forked process does ahead, while this one imports diffusers and leaves the other cores idle."""
 
 import os
-import signal
 import stat
-import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,7 +9,7 @@ from multiprocessing import get_context
 from multiprocessing.connection import Connection
 from typing import TypeVar
 
-from .workers import exit_with_parent, start
+from .workers import follow_parent, start
 
 _T = TypeVar("_T")
 
@@ -43,8 +41,7 @@ def begun(work: Callable[[], _T]) -> Iterator[Callable[[], _T]]:
 
 
 def _serve(work: Callable[[], object], pipe: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=exit_with_parent, daemon=True).start()
+    follow_parent()
     with suppress(Exception), warnings.catch_warnings(record=True) as warned:
         _reopen_files()
         answer = work()

@@ -144,8 +144,7 @@ def _cause_of_death(process: Any) -> str:
 
 
 def _serve(work: Work, number: int, pipe: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches all processes, and the parent deals with it
-    threading.Thread(target=exit_with_parent, daemon=True).start()
+    follow_parent()
     reuse_freed_memory()
     sending = threading.Lock()
 
@@ -176,7 +175,13 @@ def _portable(exception: Any, instead: type[Exception]) -> Exception:
         return instead(repr(exception))
 
 
-def exit_with_parent() -> None:
+def follow_parent() -> None:
+    """Leave Ctrl-C, which reaches all processes, to the parent, and end when that does."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+
+
+def _exit_with_parent() -> None:
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()

@@ -40,6 +40,26 @@ def test_one_of_its_modules_wakes_it_first_and_runs_once(package, name, capsys):
     assert module.__file__ == str(package / f"{name}.py") and capsys.readouterr().out == "ran\n"
 
 
+def test_a_function_wakes_its_package_only_when_it_is_called(package):
+    (package / "heavy.py").write_text("def answer(half, more): return 2 * half + more\n")
+    defer({"sleeper": Sleep(functions=("answer",))})
+    from sleeper import answer
+
+    assert "sleeper.heavy" not in sys.modules
+    assert [answer(20, more=2), answer(1, 1)] == [42, 3]
+
+
+@pytest.mark.parametrize("joined", [False, True])
+def test_torch_stays_distributed_only_in_a_group(joined):
+    script = (
+        "from fcdm_diffusers.cli.deferring import defer; defer(); import torch.distributed as d;"
+        + "d.init_process_group('gloo', store=d.HashStore(), rank=0, world_size=1);" * joined
+        + f"from fcdm_diffusers import FCDMInpaintPipeline as P; assert d.is_available() == {joined};"
+        "assert P.from_pretrained('fcdm-small').prior is not None"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def test_a_package_may_put_another_in_its_place(package):
     (package / "__init__.py").write_text(_REPLACING)
     defer({"sleeper": Sleep()})
@@ -49,7 +69,7 @@ def test_a_package_may_put_another_in_its_place(package):
 
 def test_torchs_compiler_still_works_once_it_is_woken():
     script = (
-        "from fcdm_diffusers.cli.deferring import defer; defer(); import torch._dynamo, torch._dynamo.utils;"
+        "from fcdm_diffusers.cli.deferring import defer; defer(); import diffusers, torch._dynamo, torch._dynamo.utils;"
         "assert torch.compile(lambda x: 2 * x, backend='eager')(torch.ones(())) == 2"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

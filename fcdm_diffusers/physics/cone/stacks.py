@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from ..threads import loop_threads, loops_alone
+from ..threads import loop_threads, loops_alone, side_by_side
 
 Task = Callable[[range], Sequence[Tensor]]
 """Gives a slab of each of the stacks that a pass makes. It reads only the stacks of earlier passes."""
@@ -112,14 +111,9 @@ class ThreadedWorkspace(Workspace):
         if alone or (threads := min(loop_threads(), len(cells))) <= 1:
             yield from super()._results(task, cells, height, alone)
             return
-        turns, inferring = math.ceil(len(cells) / (threads * height)), torch.is_inference_mode_enabled()
-
-        def run(part: range) -> tuple[range, Sequence[Tensor]]:
-            with torch.inference_mode(inferring), torch.no_grad():
-                return part, task(part)
-
-        with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
-            yield from pool.map(run, slabs(cells, math.ceil(len(cells) / (threads * turns))))
+        turns = math.ceil(len(cells) / (threads * height))
+        parts = slabs(cells, math.ceil(len(cells) / (threads * turns)))
+        yield from side_by_side(lambda part: (part, task(part)), parts, threads)
 
 
 def each(function: Callable[[int], Sequence[Tensor]]) -> Task:
