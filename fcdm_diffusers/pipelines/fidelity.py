@@ -12,7 +12,7 @@ from .statistics import binomial_blur
 
 _SIGNIFICANT = 3.2  # Deviations of the correction around it.
 _BLOCK = 8  # "Around it" is three such blocks wide.
-_GAIN = 2.0  # Sparse views hold about half of a small feature's spectrum.
+_GAIN = 2.6  # Sparse views hold under half of a small feature's spectrum.
 _NOISY = 1.3  # The size of the correction over that of the error, at which half as much is given back.
 
 

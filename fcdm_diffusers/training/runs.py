@@ -77,13 +77,17 @@ def _round_data(job: Job, split: Split, prior: SlicePriorModel, index: int) -> T
     )
 
 
+def _validation_psnr(job: Job, split: Split, prior: SlicePriorModel, schedule: StageSettings) -> float:
+    last = len(prior.rounds) - 1
+    return RoundStage(prior, last, schedule).validate(_round_data(job, split, prior, last), torch.device("cpu"))["psnr"]
+
+
 def train_rounds(job: Job, prior: SlicePriorModel, split: Split, schedule: StageSettings) -> tuple[Run, dict[str, Any]]:
     """Train each round on what those before it now give. Also returns the facts for the record."""
     run, last = start_run(job, "prior", split, [prior]), len(prior.rounds) - 1
     main, facts = run.accelerator.is_main_process, job.facts(split)
     if job.start_from and main:
-        before = RoundStage(prior, last, schedule).validate(_round_data(job, split, prior, last), torch.device("cpu"))
-        facts["validation_psnr_before"] = before["psnr"]
+        facts["validation_psnr_before"] = _validation_psnr(job, split, prior, schedule)
     for index in range(last + 1):
         if schedule.inherit if job.start_from else index:  # It starts from what the round before has learned.
             prior.rounds[index].load_state_dict(prior.rounds[index - 1].state_dict())
@@ -116,10 +120,11 @@ def run_prior(job: Job) -> None:
         prior = pipeline.prior
     else:
         prior, record = SlicePriorModel(**settings.prior), {}
-    run, facts = train_rounds(job, prior, split_for(job, "prior", True), schedule)
-    if settings.pipeline.mirror_rounds:
+    split = split_for(job, "prior", True)
+    run, facts = train_rounds(job, prior, split, schedule)
+    if (main := run.accelerator.is_main_process) and settings.pipeline.mirror_rounds:
         mirror_rounds(prior)
-    main = run.accelerator.is_main_process
+        facts["validation_psnr"] = _validation_psnr(job, split, prior, schedule)
     if main and pipeline:
         save_pipeline(job, pipeline, {**record, "prior": facts})
         job.report_fine_tuning(facts["validation_psnr_before"], facts["validation_psnr"])

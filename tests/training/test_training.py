@@ -137,6 +137,15 @@ def test_a_prior_without_its_pipeline_is_trained_on_and_hands_its_rounds_on(tmp_
     assert record(tmp_path / "second")["base"]["prior"] == record(tmp_path / "first")["prior"]
 
 
+def test_a_mirrored_prior_is_validated_as_it_is_stored(tmp_path, monkeypatch):
+    # A real mirroring changes a barely trained prior by less than the record's rounding.
+    monkeypatch.setattr("fcdm_diffusers.training.runs.mirror_rounds", lambda p: p.rounds[-1].head.bias.data.add_(1))
+    assert train("prior", tmp_path / "first", "--set", "pipeline.mirror_rounds=true") == 0
+    assert train("prior", tmp_path / "second", "--from", tmp_path / "first") == 0
+    first, second = (record(tmp_path / name)["prior"] for name in ("first", "second"))
+    assert second["validation_psnr_before"] == first["validation_psnr"] != first["round2"]["validation_psnr"]
+
+
 def test_both_networks_are_fine_tuned_on_recorded_volumes(with_prior, trained, tmp_path, capsys):
     assert (
         fcdm(["simulate", "-o", str(tmp_path), "--count", "2", "--columns", "48", "--views", "48", "--rows", "4"]) == 0
@@ -224,12 +233,16 @@ def test_the_paper_preset_has_the_papers_figures():
 
 def test_the_presets_are_those_that_made_the_bundled_checkpoint():
     made = record(ROOT / "fcdm_diffusers" / "checkpoints" / "fcdm-small")
-    now = json.loads(json.dumps(asdict(load_settings(PRESETS / "fcdm-small.toml"))))
+    now = json.loads(json.dumps(asdict(load_settings(PRESETS / "fcdm-small-last.toml"))))
     assert {name: {key: now[name][key] for key in part} for name, part in made["settings"].items()} == made["settings"]
-    for preset in ("fcdm-small", "fcdm-small-base", "small"):
-        made, settings = made["base"], load_settings(PRESETS / f"{preset}.toml")
+    for preset in ("fcdm-small-last", "fcdm-small", "fcdm-small-base", "small"):
+        settings = load_settings(PRESETS / f"{preset}.toml")
+        while made.get("prior", {}).get("preset") != preset:
+            if made.get("stage2", {}).get("preset") == preset:
+                assert made["stage2"]["steps"] == settings.stage2.steps
+            made = made["base"]
         prior, rounds = made["prior"], settings.rounds
-        assert prior["preset"] == preset and prior["data"].startswith(f"{settings.data.prior_examples} simulated")
+        assert prior["data"].startswith(f"{settings.data.prior_examples} simulated")
         assert (prior["round5"]["steps"], prior["round5"]["batch_size"]) == (rounds.steps, rounds.batch_size)
 
 
