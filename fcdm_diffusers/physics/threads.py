@@ -8,7 +8,8 @@ from typing import TypeVar
 
 import torch
 
-_T, _R = TypeVar("_T"), TypeVar("_R")
+_T = TypeVar("_T")
+_R = TypeVar("_R")
 _for_loops: ContextVar[int] = ContextVar("threads_for_loops", default=0)
 
 
