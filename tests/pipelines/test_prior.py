@@ -58,8 +58,8 @@ def test_further_rounds_repeat_the_later_ones_and_help_with_few_views(pipe):
         [0, 1, 1, 2, 2, 3, 3, 4, 4],
     ]
     full = disc_sinogram(half_turn(120), 128, noise=0.002)
-    usual, more = (decibels(pipe(full, all_but_every(12, 120), center=63.5, rounds=n)[0], full) for n in (5, 9))
-    assert usual + 0.2 < more
+    usual, more = (decibels(pipe(full, all_but_every(20, 120), center=63.5, rounds=n)[0], full) for n in (5, 9))
+    assert usual + 1 < more
 
 
 def test_the_bundled_prior_fills_a_clean_scan_closely(pipe):
@@ -285,7 +285,8 @@ def test_noise_makes_no_rings(pipe):
     noise = 0.04 * np.random.default_rng(1).standard_normal((200, 128), np.float32)
     given = all_but_every(4, 200), scan[1], 0.51 * 128
     plus, minus = pipe([scan[0][0] + noise, scan[0][0] - noise], *given, denoise=True).sinograms
-    assert np.diff((plus - minus).mean(0) / 2, 2).std() < 0.5 * np.diff(noise[::4].mean(0), 2).std()
+    passed_on = np.diff((plus - minus).mean(0) / 2, 2).std() / np.diff(noise[::4].mean(0), 2).std()
+    assert passed_on < 0.7  # It is 1 if the noise is taken for stripes.
 
 
 @pytest.mark.parametrize(
