@@ -22,6 +22,7 @@ from .problems import ConeProblem, Problem, Slices, problem_of
 from .scans import Scans, as_volume
 from .sparse import remove_views
 
+_States = list[tuple[SliceState, list[Neighbour]]]
 _WINDOW = 448  # Of a larger slice, only a random square of this size is kept.
 _MOST_SLICES = 14  # Of a taller volume, so many are kept.
 _BARELY_SEEN = 0.6  # The share of a voxel's rays that miss a cone's detector, from which on it counts as unseen.
@@ -46,13 +47,24 @@ class PriorExample:
 
 
 class PriorExamples:
-    """Example n is scan n modulo their number, under a mask of its own, after the first `done` rounds of `prior`."""
+    """Example n is scan n modulo their number, under a mask of its own, after the first `done` rounds of `prior`.
+
+    The truth is fitted to the full scan from the slices of a trained `guide`, or else from those of the TV pass. A
+    recorded scan's views leave the finest detail open, and from a coarse start some structure is taken for stripes.
+    """
 
     def __init__(
-        self, scans: Scans, ratios: tuple[float, float], cache: Path, prior: SlicePriorModel, done: int
+        self,
+        scans: Scans,
+        ratios: tuple[float, float],
+        cache: Path,
+        prior: SlicePriorModel,
+        done: int,
+        guide: SlicePriorModel | None = None,
     ) -> None:
-        self.scans, self.ratios, self.prior, self.done = scans, ratios, prior, done
-        causes = [(scans, ratios, digest(prior.rounds[:count])) for count in range(done + 1)]
+        self.scans, self.ratios, self.prior, self.done, self.guide = scans, ratios, prior, done, guide
+        start = (scans, ratios) if guide is None else (scans, ratios, digest([guide]))
+        causes = [(*start, digest(prior.rounds[:count])) for count in range(done + 1)]
         self._slices = [folder_for(cache, "slices", *cause) for cause in causes]
         self.folder = folder_for(cache, "evidence", prior.config.format_version, *causes[-1])
         self._mapped: dict[int, Tensors] = {}
@@ -67,21 +79,19 @@ class PriorExamples:
         problem = _problem(parts)
         if not all(problem.units):
             raise ValueError(f"A slice of training scan {number % len(self.scans)} is blank.")
-        images, steps = problem.start()
-        return parts | _named(image=images, step=steps, truth=problem.truth(sparse.reference(), images))
+        images, steps = guess = problem.start()
+        if self.guide is not None:
+            for index in range(len(self.guide.rounds)):
+                guess = _after_round(self.guide, index, problem.with_neighbours(*guess))
+        return parts | _named(image=images, step=steps, truth=problem.truth(sparse.reference(), guess[0]))
 
-    def _states(self, number: int, done: int, problem: Problem) -> list[tuple[SliceState, list[Neighbour]]]:
+    def _states(self, number: int, done: int, problem: Problem) -> _States:
         slices = kept(self._slices[done], number, partial(self._advance, number, done - 1, problem))
         images, steps = ([slices[f"{name}{n}"] for n in range(len(problem.indices))] for name in ("image", "step"))
         return problem.with_neighbours(images, steps)
 
-    @torch.no_grad()
     def _advance(self, number: int, index: int, problem: Problem) -> Tensors:
-        images, steps = [], []
-        for state, neighbours in self._states(number, index, problem):
-            evidence = gather_evidence(state, neighbours, self.prior.config.format_version)
-            steps.append(run_round(self.prior, index, [evidence])[0][0] * state.grid.disc)
-            images.append(state.image + steps[-1])
+        images, steps = _after_round(self.prior, index, self._states(number, index, problem))
         return _named(image=images, step=steps)
 
     def _compute(self, number: int) -> Tensors:
@@ -146,6 +156,17 @@ class PriorExamples:
             others = crop.view(np.uint32)[..., Plane.NEIGHBOURS // 2 : Plane.RESONANCE // 2]
             others[:] = others[..., ::-1].copy()
         return _example(torch.from_numpy(crop), numbers)
+
+
+@torch.no_grad()
+def _after_round(prior: SlicePriorModel, index: int, states: _States) -> tuple[Slices, Slices]:
+    """The slices, and the steps that led to them."""
+    images, steps = [], []
+    for state, neighbours in states:
+        evidence = gather_evidence(state, neighbours, prior.config.format_version)
+        steps.append(run_round(prior, index, [evidence])[0][0] * state.grid.disc)
+        images.append(state.image + steps[-1])
+    return images, steps
 
 
 def _named(**stacks: Slices) -> Tensors:

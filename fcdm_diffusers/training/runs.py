@@ -1,5 +1,6 @@
 """A whole run of the prior or of either stage: from the user's choices to a saved model."""
 
+from copy import deepcopy
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -66,32 +67,35 @@ def _save_part(job: Job, network: Any, folder: str, facts: dict[str, Any]) -> No
     print(f"Saved {job.output / folder}.")
 
 
-def _round_data(job: Job, split: Split, prior: SlicePriorModel, index: int) -> TrainingData:
+def _round_data(
+    job: Job, split: Split, prior: SlicePriorModel, index: int, guide: SlicePriorModel | None
+) -> TrainingData:
     data = job.settings.data
     return TrainingData(
-        PriorExamples(split.train, data.mask_ratios, job.cache, prior, index),
-        PriorExamples(split.validation, data.validation_ratios, job.cache, prior, index),
+        PriorExamples(split.train, data.mask_ratios, job.cache, prior, index, guide),
+        PriorExamples(split.validation, data.validation_ratios, job.cache, prior, index, guide),
         data.own_examples if job.data else data.prior_examples,
         data.validation_examples,
         data.workers,
     )
 
 
-def _validation_psnr(job: Job, split: Split, prior: SlicePriorModel, schedule: StageSettings) -> float:
-    last = len(prior.rounds) - 1
-    return RoundStage(prior, last, schedule).validate(_round_data(job, split, prior, last), torch.device("cpu"))["psnr"]
-
-
 def train_rounds(job: Job, prior: SlicePriorModel, split: Split, schedule: StageSettings) -> tuple[Run, dict[str, Any]]:
-    """Train each round on what those before it now give. Also returns the facts for the record."""
+    """Train each round on what those before it now give, and mirror them if asked. Also returns the record's facts."""
+    guide = deepcopy(prior) if job.start_from and job.data else None
     run, last = start_run(job, "prior", split, [prior]), len(prior.rounds) - 1
     main, facts = run.accelerator.is_main_process, job.facts(split)
+
+    def validation_psnr() -> float:
+        data = _round_data(job, split, prior, last, guide)
+        return RoundStage(prior, last, schedule).validate(data, torch.device("cpu"))["psnr"]
+
     if job.start_from and main:
-        facts["validation_psnr_before"] = _validation_psnr(job, split, prior, schedule)
+        facts["validation_psnr_before"] = validation_psnr()
     for index in range(last + 1):
         if schedule.inherit if job.start_from else index:  # It starts from what the round before has learned.
             prior.rounds[index].load_state_dict(prior.rounds[index - 1].state_dict())
-        stage, data = RoundStage(prior, index, schedule), _round_data(job, split, prior, index)
+        stage, data = RoundStage(prior, index, schedule), _round_data(job, split, prior, index, guide)
         if not is_finished(run, stage.name, schedule.steps):
             prepare_examples(data.train, data.epoch_size, run)
         facts[stage.name] = train(stage, data, schedule, run)
@@ -101,6 +105,9 @@ def train_rounds(job: Job, prior: SlicePriorModel, split: Split, schedule: Stage
         run.accelerator.wait_for_everyone()
         if main:
             data.train.discard()
+    if main and job.settings.pipeline.mirror_rounds:
+        mirror_rounds(prior)
+        facts["validation_psnr"] = validation_psnr()
     return run, facts
 
 
@@ -122,9 +129,7 @@ def run_prior(job: Job) -> None:
         prior, record = SlicePriorModel(**settings.prior), {}
     split = split_for(job, "prior", True)
     run, facts = train_rounds(job, prior, split, schedule)
-    if (main := run.accelerator.is_main_process) and settings.pipeline.mirror_rounds:
-        mirror_rounds(prior)
-        facts["validation_psnr"] = _validation_psnr(job, split, prior, schedule)
+    main = run.accelerator.is_main_process
     if main and pipeline:
         save_pipeline(job, pipeline, {**record, "prior": facts})
         job.report_fine_tuning(facts["validation_psnr_before"], facts["validation_psnr"])

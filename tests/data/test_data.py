@@ -6,6 +6,7 @@ import tifffile
 import torch
 from discs import decibels, disc_image, disc_sinogram, half_turn
 from PIL import Image
+from skimage.filters import gaussian
 
 from fcdm_diffusers import SlicePriorModel
 from fcdm_diffusers.data.cache import kept
@@ -20,11 +21,12 @@ from fcdm_diffusers.data.phantoms import random_phantom
 from fcdm_diffusers.data.preparation import Resized, tomobank_split
 from fcdm_diffusers.data.prior_examples import PriorExamples
 from fcdm_diffusers.data.recorded import recorded_split
-from fcdm_diffusers.data.scans import FullScan
+from fcdm_diffusers.data.scans import FullScan, FullVolume
 from fcdm_diffusers.data.simulation import SimulatedScans
 from fcdm_diffusers.data.slices import SliceFolder, VolumeFolder
-from fcdm_diffusers.physics import ConeProjector
-from fcdm_diffusers.physics.geometry import disc
+from fcdm_diffusers.physics import ConeProjector, NufftProjector
+from fcdm_diffusers.physics.geometry import disc, radii
+from fcdm_diffusers.pipelines.evidence import on_grid
 
 ANGLES = half_turn(60)
 
@@ -176,6 +178,19 @@ def test_the_priors_truth_is_the_full_scans_slice(tmp_path):
     wanted = disc_image(64)[(margin := (64 - len(truth)) // 2) : 64 - margin, margin : 64 - margin]
     assert decibels(truth * wanted.sum() / truth.sum(), wanted) > 35 and 0.1 < example.energy < 10
     assert examples.crop(0, (16, 80), np.random.default_rng(0)).planes.shape == (16, 80, 16)
+
+
+def test_a_guide_brings_a_recorded_scans_truth_closer_to_the_object(pipe, tmp_path):
+    grains = gaussian(np.random.default_rng(0).standard_normal((5, 96, 96)), 1.5) > 0
+    volume = gaussian(grains * (radii(96) < 36), 0.6).astype(np.float32)
+    scan = FullVolume(NufftProjector(half_turn(120), 96).project(torch.tensor(volume)).numpy(), half_turn(120), 47.5)
+    scores = []
+    for guide in (None, pipe.prior):
+        examples = PriorExamples([scan], (0.8, 0.8), tmp_path, pipe.prior, 0, guide)
+        examples.prepare(0)
+        truth = on_grid(kept(examples._slices[0], 0, None)["truth2"], 96).numpy()
+        scores.append(decibels(truth * volume[2].sum() / truth.sum(), volume[2]))
+    assert scores[0] + 3 < scores[1]
 
 
 def test_a_simulated_cones_truth_fits_its_views():

@@ -10,10 +10,11 @@ from discs import ROOT, half_turn
 
 from fcdm_diffusers import FCDMInpaintPipeline, adapt_model
 from fcdm_diffusers.cli import main
+from fcdm_diffusers.data.cache import digest
 from fcdm_diffusers.data.recorded import open_all, split_by_rows
 from fcdm_diffusers.physics import ConeBeam, ConeProjector, NufftProjector
 from fcdm_diffusers.physics.geometry import radii
-from fcdm_diffusers.training import adaptation
+from fcdm_diffusers.training import adaptation, runs
 
 TINY = ROOT / "tests" / "stored" / "checkpoint-v2"
 READING = {"axes": "y:theta:x", "values": "line-integrals", "center": 23.5, "tilt": 0}
@@ -50,6 +51,13 @@ def test_a_gain_on_held_out_rows_is_reported_and_written(tmp_path, geometry):
     )
     record = json.loads((tmp_path / "mine" / "training_record.json").read_text())
     assert "held out: rows from 12" in record["prior"]["data"] and str(tmp_path) not in json.dumps(record)
+
+
+def test_the_starting_model_guides_the_truth_in_every_round(tmp_path, monkeypatch):
+    guides, made = set(), runs.PriorExamples
+    monkeypatch.setattr(runs, "PriorExamples", lambda *given: guides.add(digest(given[-1:])) or made(*given))
+    adapt_model(full_scan(tmp_path / "a.npy"), tmp_path / "mine", model=TINY, steps=2, angle_range=(0, 180), **READING)
+    assert guides == {digest([FCDMInpaintPipeline.from_pretrained(TINY).prior])}
 
 
 def test_without_a_gain_nothing_is_written(tmp_path, monkeypatch, capsys):
