@@ -26,7 +26,7 @@ _ROWS = 7  # Of an example.
 _TRAINING_PIXELS, _HELD_PIXELS = 16e6, 4e6  # Of the slices of all examples, which bounds the time.
 _USUAL_RATIOS, _LEAST_RATIO, _FEWEST_VIEWS = (0.67, 0.875), 0.5, 32
 _LEAST_GAIN = 0.05  # dB
-_FULL = 0.75  # Views for each pixel across the prior's grid. At 0.6 little was gained, and at 0.4 slices got worse.
+_FULL = 0.75  # Views for each pixel across the prior's grid. At 0.4, under a third as much is gained, and more printed.
 
 
 @takes(Adapting, Placing, Reading)
