@@ -19,8 +19,8 @@ from torch.nn.functional import interpolate, pad
 from fcdm_diffusers import FCDMInpaintPipeline, adapt_model, reconstruct_scan
 from fcdm_diffusers.data.simulation import demo_volume
 from fcdm_diffusers.evaluation.metrics import slice_psnr
+from fcdm_diffusers.geometry.angles import even_angles, middle
 from fcdm_diffusers.physics import NufftProjector
-from fcdm_diffusers.physics.geometry import even_angles, middle
 
 READING: dict[str, Any] = {"axes": "y:theta:x", "values": "line-integrals", "angle_range": (0, 180), "progress": False}
 SPARSER, SCORED_ROWS = 5, 15

@@ -21,8 +21,8 @@ from fcdm_diffusers.data.fields import Slab, outline, scatter, silhouette
 from fcdm_diffusers.data.phantoms import porous_rock
 from fcdm_diffusers.evaluation.baselines import TV_STRENGTHS, total_variation
 from fcdm_diffusers.evaluation.metrics import slice_psnr
+from fcdm_diffusers.geometry.angles import even_angles, middle
 from fcdm_diffusers.physics import NufftProjector
-from fcdm_diffusers.physics.geometry import even_angles, middle
 
 ROWS, COLUMNS, ANGLES, SOLID, CONTRAST = 9, 256, even_angles(64), 0.6, 0.1
 SLAB = Slab(2 * COLUMNS, tuple(2.0 * (np.arange(ROWS) - ROWS // 2)))

@@ -19,8 +19,8 @@ from fcdm_diffusers.data.scans import FullVolume
 from fcdm_diffusers.data.simulation import SimulatedScans
 from fcdm_diffusers.evaluation.baselines import TV_STRENGTHS, linear, total_variation
 from fcdm_diffusers.evaluation.metrics import psnr, slice_psnr
+from fcdm_diffusers.geometry.angles import radii
 from fcdm_diffusers.physics import fbp
-from fcdm_diffusers.physics.geometry import radii
 from fcdm_diffusers.physics.survey import survey
 
 ROWS, COLUMNS, VIEWS = 7, 192, 240

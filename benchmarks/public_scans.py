@@ -25,8 +25,8 @@ import tifffile
 from PIL import Image
 from scipy.io import loadmat
 
+from fcdm_diffusers.geometry.angles import even_angles
 from fcdm_diffusers.physics import FanBeam
-from fcdm_diffusers.physics.geometry import even_angles
 
 VOLUMES = {"bone": "bone_128x128x128", "cement": "cement_128x128x128", "nerve": "NT_128x128x128"}
 VOLUMES["shell"] = "shell_225x128x128"

@@ -17,8 +17,8 @@ from scipy.ndimage import rotate, zoom
 from fcdm_diffusers import FCDMInpaintPipeline
 from fcdm_diffusers.evaluation.baselines import total_variation
 from fcdm_diffusers.evaluation.metrics import slice_psnr
+from fcdm_diffusers.geometry.angles import even_angles, middle, radii
 from fcdm_diffusers.physics import fbp
-from fcdm_diffusers.physics.geometry import even_angles, middle, radii
 
 PHOTONS = {"high": 100_000, "low": 3_000}
 CASES = [*(f"{volume}_{dose}" for volume in VOLUMES for dose in PHOTONS), "fibres", "tooth"]

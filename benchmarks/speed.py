@@ -17,8 +17,8 @@ from skimage.transform import iradon, radon
 
 from fcdm_diffusers.data.fields import Slab
 from fcdm_diffusers.data.phantoms import porous_rock
+from fcdm_diffusers.geometry.angles import even_angles
 from fcdm_diffusers.physics import FanBeam, FanProjector, NufftProjector
-from fcdm_diffusers.physics.geometry import even_angles
 
 
 def seconds(work: Callable[[], Any], repeats: int = 5) -> float:

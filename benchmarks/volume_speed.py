@@ -258,7 +258,7 @@ def main() -> None:
 
 def _has_bfloat16() -> bool:
     """Asked in another process: a child's peak memory starts from this one's."""
-    code = "import torch, fcdm_diffusers.pipelines.precision as p; exit(not p.has_fast_bfloat16(torch.device('cpu')))"
+    code = "import torch, fcdm_diffusers.recon.precision as p; exit(not p.has_fast_bfloat16(torch.device('cpu')))"
     return subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -15,9 +15,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted((ROO
 PACKAGE = ROOT / "fcdm_diffusers"
 LAYERS = [
     "options",
+    "geometry",
     "physics",
     "models",
     "schedulers",
+    "recon",
     "pipelines",
     "io",
     "evaluation",

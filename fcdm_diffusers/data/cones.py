@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter
 
+from ..geometry.angles import even_angles, middle
 from ..physics import ConeBeam, ConeProjector
-from ..physics.geometry import even_angles, middle
 from .defects import measure
 from .fields import Generator, Slab, log_uniform
 from .objects import Objects

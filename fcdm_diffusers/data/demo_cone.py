@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
+from ..geometry.angles import even_angles
 from ..physics import ConeBeam, ConeProjector
-from ..physics.geometry import even_angles
 from .fields import Generator, Slab
 from .phantoms import porous_rock
 

@@ -12,9 +12,9 @@ from ..models import SlicePriorModel
 from ..physics.interpolation import bridge_gaps
 from ..physics.projectors.base import ramp_power
 from ..physics.survey import survey
-from ..pipelines import format1
-from ..pipelines.conditioning import Condition, describe_literally, describe_slice, reflected, stack_planes
-from ..pipelines.slices import Row, coarse_pass, learned_rounds
+from ..recon import tv_fill
+from ..recon.conditioning import Condition, describe_literally, describe_slice, reflected, stack_planes
+from ..recon.slices import Row, coarse_pass, learned_rounds
 from .cache import Tensors, digest, folder_for, kept
 from .scans import Scans, as_volume
 from .sparse import SparseVolume, remove_views
@@ -77,8 +77,8 @@ class Examples:
                 raise ValueError("Fan beams and detector gaps take a slice prior. Run train_prior.py first.")
             if not self.physics_fill:
                 return describe_literally(measured[middle], sparse.angles, sparse.missing)
-            fill = format1.PhysicsFill(sparse.angles[~sparse.missing], measured.shape[2], volume.center)
-            return format1.conditioner(measured[middle], fill)(sparse.angles, sparse.missing)
+            fill = tv_fill.PhysicsFill(sparse.angles[~sparse.missing], measured.shape[2], volume.center)
+            return tv_fill.conditioner(measured[middle], fill)(sparse.angles, sparse.missing)
         rng, solver, rounds = np.random.default_rng([3, number]), sparse.solver(), self.prior.config.num_rounds
         if rng.random() < _FEWER_ROUNDS_SHARE:
             rounds = int(rng.integers(rounds)) + 1

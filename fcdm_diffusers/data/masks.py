@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..physics.geometry import FEWEST_VIEWS
+from ..geometry.angles import FEWEST_VIEWS
 
 PATTERNS = ("random", "periodic")
 

@@ -11,7 +11,7 @@ from scipy import fft
 from scipy.ndimage import gaussian_filter
 from scipy.spatial.transform import Rotation
 
-from ..physics.geometry import disc
+from ..geometry.angles import disc
 from .cells import cells
 from .features import with_small_features
 from .fields import Generator, Slab, field, log_uniform, outline, silhouette

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial.transform import Rotation
 from torch.nn.functional import grid_sample
 
-from ..physics.geometry import disc
+from ..geometry.angles import disc
 from .features import with_small_features
 from .fields import Generator, Slab, field, log_uniform, outline, silhouette
 from .natural import natural_phantom

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from scipy.ndimage import affine_transform
 
+from ..geometry.angles import disc, even_angles, middle
 from ..physics import NufftProjector
-from ..physics.geometry import disc, even_angles, middle
 from .scans import FullScan
 from .sets import Split, split_in_three
 from .slices import SliceFolder

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..physics.geometry import disc, radii
+from ..geometry.angles import disc, radii
 from .fields import Generator, Slab, field, log_uniform, outline, scatter, silhouette
 from .materials import random_material
 

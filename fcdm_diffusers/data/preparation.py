@@ -10,7 +10,7 @@ import torch
 from scipy.ndimage import shift
 from torch.nn.functional import interpolate
 
-from ..physics.geometry import arc_order, middle
+from ..geometry.angles import arc_order, middle
 from .recorded import RecordedSlices, open_all
 from .scans import FullScan, Scans, as_volume
 from .sets import Split, split_in_three

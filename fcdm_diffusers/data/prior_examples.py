@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..geometry.angles import radii
 from ..models.prior import SlicePriorModel
 from ..physics import ConeBeam, FanBeam
-from ..physics.geometry import radii
-from ..pipelines.evidence import Neighbour, Plane, SliceState, gather_evidence
-from ..pipelines.rounds import run_round
+from ..recon.evidence import Neighbour, Plane, SliceState, gather_evidence
+from ..recon.rounds import run_round
 from .cache import Tensors, digest, folder_for, kept
 from .problems import ConeProblem, Problem, Slices, problem_of
 from .scans import Scans, as_volume

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..physics import ConeBeam, FanBeam
-from ..physics.cone.solver import ConeSolver
 from ..physics.solver import SliceSolver
 from ..physics.stripes import find_stripes
-from ..pipelines.cone import cone_of
-from ..pipelines.evidence import OFFSETS, Neighbour, SliceState, on_grid
+from ..physics.volume.solver import ConeSolver
+from ..recon.cone import cone_of
+from ..recon.evidence import OFFSETS, Neighbour, SliceState, on_grid
 from .scans import FullVolume
 
 Slices = Sequence[Tensor]

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry.coverage import Coverage
 from ..io import Scan, open_scan
 from ..options.reading import Reading
 from ..options.volumes import Placing
 from ..physics import ConeBeam
-from ..physics.cone.coverage import Coverage
-from ..pipelines.cone import is_solved_whole
+from ..recon.cone import is_solved_whole
 from ..volumes.examination import beam_of
 from ..volumes.placing import place
 from .scans import FullScan, FullVolume

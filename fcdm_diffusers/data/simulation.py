@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from ..geometry.angles import even_angles, middle
 from ..physics import FanBeam, NufftProjector, Projector
-from ..physics.geometry import even_angles, middle
 from ..physics.operators import make_projector
 from .cones import simulate_cone
 from .defects import Optics, count_few_photons, detector_gaps, measure, opaque_inclusions, smooth_noise

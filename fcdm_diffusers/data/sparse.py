@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..physics.geometry import arc_order
+from ..geometry.angles import arc_order
 from ..physics.solver import SliceSolver, grid_pixel
 from .fields import log_uniform
 from .masks import draw_mask

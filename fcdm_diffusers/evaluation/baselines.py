@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy.ndimage import affine_transform
 
-from ..physics.geometry import arc_start, match_angles, middle, turn_of
+from ..geometry.angles import arc_start, match_angles, middle, turn_of
 from ..physics.interpolation import interpolate_views, mirror
 from ..physics.solver import Estimate, SliceSolver
 from ..physics.tv import TVGrid

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from PIL import Image, ImageDraw, ImageFont
 
+from ..geometry.angles import arc_order, radii
 from ..physics import FanBeam, fbp
-from ..physics.geometry import arc_order, radii
 
 _PANEL, _LABEL, _GAP = 384, 26, 6
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..physics.geometry import radii
+from ..geometry.angles import radii
 
 
 @dataclass(frozen=True)

@@ -10,19 +10,19 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..geometry.angles import arc_order, match_angles, widest_gap
 from ..physics import ConeBeam
 from ..physics.axis import find_geometry
-from ..physics.geometry import arc_order, match_angles, widest_gap
 from ..physics.interpolation import bridge_gaps
 from ..physics.projectors.base import ramp_filter
 from ..physics.threads import loop_threads, loops_alone, side_by_side
 from ..pipelines import FCDMInpaintPipeline
-from ..pipelines.cone import filler_for
-from ..pipelines.inputs import ViewPlan, limited_angle_warning, read_centers
-from ..pipelines.options import Options
-from ..pipelines.slices import Row, read_rows
-from ..pipelines.uncertainty import views_to_hide
-from ..pipelines.views import Filler, Views, fit_calibration
+from ..recon.cone import filler_for
+from ..recon.inputs import ViewPlan, limited_angle_warning, read_centers
+from ..recon.options import Options
+from ..recon.slices import Row, read_rows
+from ..recon.uncertainty import views_to_hide
+from ..recon.views import Filler, Views, fit_calibration
 from .baselines import linear
 from .metrics import psnr
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from ..physics.geometry import arc_order
+from ..geometry.angles import arc_order
 from ..pipelines import FCDMInpaintPipeline
 from .baselines import cubic, linear
 from .figures import draw_panels

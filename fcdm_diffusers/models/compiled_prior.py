@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, pad, relu, silu
 
 from ..physics import compiled
-from ..physics.projectors.lanes import HAS_BFLOAT16
+from ..physics.projectors.simd import HAS_BFLOAT16
 from ..physics.threads import share_out
 from . import prior_kernels as kernels
 from .prior_kernels import LANES, PIXELS, TILE

@@ -1,6 +1,6 @@
 """The slice prior: a small U-Net for each learned round."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +19,7 @@ _CODE_WIDTH = 32
 
 @dataclass(frozen=True)
 class Form:
-    """What a format of checkpoint fixes of a round. `pipelines/evidence.py` makes the planes and the constants."""
+    """What a format of checkpoint fixes of a round. `recon/evidence.py` makes the planes and the constants."""
 
     planes: int
     constants: int
@@ -146,7 +146,7 @@ class SlicePriorModel(ModelMixin, ConfigMixin):
         up_layers: Sequence[int] = (2, 1),
         down_hidden_channels: Sequence[int] = (),
         up_hidden_channels: Sequence[int] = (),
-        format_version: int = 2,
+        format_version: int = 3,
     ) -> None:
         super().__init__()
         if num_rounds < 1 or not len(block_out_channels) == len(down_layers) == len(up_layers) + 1:
@@ -162,6 +162,11 @@ class SlicePriorModel(ModelMixin, ConfigMixin):
             raise ValueError(f"A prior's format_version is one of {list(FORMS)}, got {format_version!r}.")
         sizes = block_out_channels, down_layers, up_layers, hidden, up_hidden
         self.rounds = nn.ModuleList(RoundNet(*sizes, FORMS[format_version]) for _ in range(num_rounds))
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any], *more: Any, **changes: Any) -> Any:
+        """As diffusers'. The configuration of format 2 was stored without its version."""
+        return super().from_config({"format_version": 2, **config}, *more, **changes)
 
     @property
     def size_multiple(self) -> int:

@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..physics.compiled import compiled, inline
-from ..physics.projectors.lanes import (
+from ..physics.projectors.simd import (
     CACHE_LINE,
     LANES,
     aligned,

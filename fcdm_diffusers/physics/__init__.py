@@ -1,7 +1,8 @@
 """Beams, projectors, FBP, the axis and total variation. Knows no networks and no files."""
 
+from ..geometry import Geometry
+from ..geometry.beams import ConeBeam, FanBeam
 from .axis import find_center
-from .beams import ConeBeam, FanBeam
 from .operators import fbp
 from .operators import projector_named as projector_named
 from .projectors.base import Projector
@@ -15,6 +16,7 @@ __all__ = [
     "ConeProjector",
     "FanBeam",
     "FanProjector",
+    "Geometry",
     "NufftProjector",
     "Projector",
     "TorchRadonProjector",

@@ -8,8 +8,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .beams import FanBeam
-from .geometry import gaps_after, radii
+from ..geometry.angles import gaps_after, radii
+from ..geometry.beams import FanBeam
 from .interpolation import bridge_gaps, extend_views
 from .operators import make_projector
 from .solver import is_one_sided

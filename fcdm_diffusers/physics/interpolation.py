@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .geometry import Neighbours, find_neighbours
+from ..geometry.angles import Neighbours, find_neighbours
 
 
 def sample_columns(views: Tensor, at: Tensor) -> Tensor:

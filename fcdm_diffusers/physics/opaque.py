@@ -10,8 +10,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from .beams import ConeBeam, FanBeam
-from .geometry import middle
+from ..geometry.angles import middle
+from ..geometry.beams import ConeBeam, FanBeam
 
 _MISSES, _FIRST_MISSES = 0.1, 2  # of the views that see a point, in which it may be out of the shadow
 _MOST_VIEWS, _BATCH = 128, 2**20

@@ -3,7 +3,7 @@
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .beams import ConeBeam, FanBeam
+from ..geometry.beams import ConeBeam, FanBeam
 from .projectors.base import Projector
 from .projectors.cone import ConeProjector
 from .projectors.fan import FanProjector

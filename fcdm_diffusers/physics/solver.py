@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
-from .beams import FanBeam
+from ..geometry.angles import disc, radii, turn_of
+from ..geometry.beams import FanBeam
 from .filters import median5, median_view, narrow_peaks, robust_rms
-from .geometry import disc, radii, turn_of
 from .interpolation import bridge_gaps, interpolate_views, pad_views, sample_columns
 from .operators import make_projector
 from .projectors.base import Projector, fft_length

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .beams import FanBeam
+from ..geometry.beams import FanBeam
 from .filters import blur, median5, median_view, narrow_peaks
 from .interpolation import bridge_gaps, sample_columns
 

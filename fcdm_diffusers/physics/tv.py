@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..geometry.angles import disc
 from . import compiled
-from .geometry import disc
 from .projectors.base import Projector, fft_length
 from .projectors.fan import FanProjector
 from .projectors.fourier import FourierSlices

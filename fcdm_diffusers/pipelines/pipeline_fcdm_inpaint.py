@@ -16,23 +16,31 @@ from diffusers.utils import BaseOutput
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..geometry.coverage import Coverage
 from ..models import BFDCAutoencoderKL, FCDMUNet2DModel, FEMEModel, SlicePriorModel
 from ..physics import ConeBeam, FanBeam
 from ..physics.axis import find_geometry
-from ..physics.cone.coverage import Coverage
-from ..physics.cone.stacks import Workspace, each, read_one
 from ..physics.interpolation import bridge_gaps
+from ..physics.volume.stacks import Workspace, each, read_one
+from ..recon.conditioning import LITERAL_PLANES, PRIOR_PLANES
+from ..recon.cone import ConeFiller, filler_for
+from ..recon.fills import fill_of
+from ..recon.inputs import (
+    Request,
+    ViewPlan,
+    as_sinograms,
+    limited_angle_warning,
+    plan_views,
+    read_centers,
+    read_request,
+)
+from ..recon.options import CALLBACK_TENSORS, Callback, Options
+from ..recon.results import Result, reconstruct, restore, skip_complete, to_numpy
+from ..recon.slices import Row, read_rows
+from ..recon.uncertainty import Calibration
+from ..recon.views import Filler
 from ..schedulers import FANSScheduler
 from . import checkpoints, hub
-from .conditioning import LITERAL_PLANES, PRIOR_PLANES
-from .cone import ConeFiller, filler_for
-from .fills import fill_of
-from .inputs import Request, ViewPlan, as_sinograms, limited_angle_warning, plan_views, read_centers, read_request
-from .options import CALLBACK_TENSORS, Callback, Options
-from .results import Result, reconstruct, restore, skip_complete, to_numpy
-from .slices import Row, read_rows
-from .uncertainty import Calibration
-from .views import Filler
 
 _CALIBRATION_ROWS = 3
 

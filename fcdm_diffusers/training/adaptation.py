@@ -17,7 +17,7 @@ from ..options.reading import Reading
 from ..options.volumes import Placing, StrPath
 from ..physics.solver import grid_pixel
 from ..pipelines import checkpoints
-from ..pipelines.fills import fill_of
+from ..recon.fills import fill_of
 from .jobs import Job
 from .runs import fine_tuning, save_pipeline, train_rounds
 from .settings import Settings, settings_of

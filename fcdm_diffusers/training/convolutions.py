@@ -13,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..models.prior_kernels import FILTER_TRANSFORM, SPAN
 from ..physics.compiled import runs_compiled
-from ..physics.projectors.lanes import LANES
+from ..physics.projectors.simd import LANES
 from . import winograd
 
 _TO_FILTERS = torch.tensor(np.kron(FILTER_TRANSFORM, FILTER_TRANSFORM), dtype=torch.float32)

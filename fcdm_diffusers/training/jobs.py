@@ -23,7 +23,7 @@ from ..data.sets import Split
 from ..data.simulation import SimulatedScans
 from ..data.slices import SliceFolder, VolumeFolder
 from ..pipelines import hub
-from ..pipelines.precision import has_fast_bfloat16
+from ..recon.precision import has_fast_bfloat16
 from .loop import Run
 from .settings import Settings
 

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..geometry.angles import middle, view_shares
 from ..physics import NufftProjector, Projector
-from ..physics.geometry import middle, view_shares
 from ..physics.projectors.base import ramp_filter, ramp_power
 
 

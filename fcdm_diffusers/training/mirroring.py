@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..models.prior import RoundNet, SlicePriorModel
-from ..pipelines.evidence import Plane
+from ..recon.evidence import Plane
 
 Turn = Callable[[Tensor], Tensor]
 """A symmetry of the square, on the last two axes."""

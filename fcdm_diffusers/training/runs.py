@@ -13,7 +13,7 @@ from ..data.scans import Scans
 from ..data.sets import Split, TrainingData
 from ..models import BFDCAutoencoderKL, SlicePriorModel
 from ..pipelines import FCDMInpaintPipeline, checkpoints
-from ..pipelines.fills import fill_of
+from ..recon.fills import fill_of
 from .jobs import Job, prepare_examples, split_for, start_run
 from .loop import Run, is_finished, train
 from .mirroring import mirror_rounds

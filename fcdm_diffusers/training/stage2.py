@@ -8,9 +8,9 @@ from ..data.examples import Example
 from ..data.sets import TrainingData
 from ..models import BFDCAutoencoderKL, FCDMUNet2DModel, FEMEConfig, FEMEModel, SlicePriorModel
 from ..pipelines import FCDMInpaintPipeline
-from ..pipelines.conditioning import LITERAL_PLANES, PRIOR_GATED_PLANES, PRIOR_PLANES
-from ..pipelines.diffusion import diffuse
-from ..pipelines.options import Options
+from ..recon.conditioning import LITERAL_PLANES, PRIOR_GATED_PLANES, PRIOR_PLANES
+from ..recon.diffusion import diffuse
+from ..recon.options import Options
 from ..schedulers import FANSScheduler
 from .loop import Batch
 from .losses import error_likelihood, frequency_loss

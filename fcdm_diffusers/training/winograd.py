@@ -8,7 +8,7 @@ import numpy as np
 
 from ..models.prior_kernels import FAR, NEAR, PIXELS, SPAN, TILE, multiply, transform, transform_back
 from ..physics.compiled import compiled, inline
-from ..physics.projectors.lanes import LANES, aligned, filled, load, store
+from ..physics.projectors.simd import LANES, aligned, filled, load, store
 
 _BLOCK = 24
 

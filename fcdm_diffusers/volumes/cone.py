@@ -8,15 +8,15 @@ from typing import Any
 
 import torch
 
+from ..geometry.coverage import Coverage
 from ..io import machine
 from ..io.scan import Slices
 from ..physics import ConeBeam, FanBeam
-from ..physics.cone.coverage import Coverage
-from ..physics.cone.grid import ConeGrid, slab_height
-from ..physics.cone.solver import grid_size
 from ..physics.field import reach_of
 from ..physics.solver import grid_pixel
-from ..pipelines.cone import between_for_slices, is_solved_whole
+from ..physics.volume.grid import ConeGrid, slab_height
+from ..physics.volume.solver import grid_size
+from ..recon.cone import between_for_slices, is_solved_whole
 from .examination import axis_of
 from .job import Engine, Findings, Stage, VolumeJob, block_rows
 from .model import VolumeModel

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..io.limits import MAX_VIEWS, MIN_VIEWS
-from .lattice import FULL, Lattice, distinct, fan_arc, fit_lattice, parallel_arc
+from .sampling import FULL, Lattice, distinct, fan_arc, fit_lattice, parallel_arc
 
 _OVERSCAN = 1.25  # in arcs; views further on belong to another turn, or were taken for alignment
 

@@ -20,9 +20,9 @@ from ..io import Scan
 from ..io.scan import Slices
 from ..options.volumes import Loading, Method
 from ..physics import FanBeam
-from ..physics.cone.stacks import Workspace
+from ..physics.volume.stacks import Workspace
 from ..pipelines import FCDMInpaintPipeline
-from ..pipelines.options import Options
+from ..recon.options import Options
 from .examination import axis_of
 from .job import Estimate, Findings
 

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from ..geometry.ranges import overlap, slabs, within
 from ..io import limits
-from ..physics.cone.stacks import Stack, Task, Workspace, overlap, slabs, within
 from ..physics.threads import loops_alone
+from ..physics.volume.stacks import Stack, Task, Workspace
 from .processes import ProcessGroup
 
 

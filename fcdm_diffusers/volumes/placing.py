@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ..geometry.angles import arc_order
 from ..io import Scan
 from ..options.volumes import Placing
 from ..physics import ConeBeam, FanBeam
@@ -17,7 +18,6 @@ from ..physics.axis.finding import NO_MATCH
 from ..physics.axis.shifts import FEWEST_ROWS, GRIDS, shifts_across, shifts_along, shifts_of_sums
 from ..physics.axis.slices import Slice, clearest, tolerance
 from ..physics.axis.tilt import BLANK
-from ..physics.geometry import arc_order
 
 # The rows that the axis may be fitted to are read in one pass, as each pass may have to decode every frame.
 _FEWEST_ROWS, _MOST_ROWS, _MOST_PIXELS = 9, 54, 2**24

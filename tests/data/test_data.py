@@ -24,9 +24,9 @@ from fcdm_diffusers.data.recorded import recorded_split
 from fcdm_diffusers.data.scans import FullScan, FullVolume
 from fcdm_diffusers.data.simulation import SimulatedScans
 from fcdm_diffusers.data.slices import SliceFolder, VolumeFolder
+from fcdm_diffusers.geometry.angles import disc, radii
 from fcdm_diffusers.physics import ConeProjector, NufftProjector
-from fcdm_diffusers.physics.geometry import disc, radii
-from fcdm_diffusers.pipelines.evidence import on_grid
+from fcdm_diffusers.recon.evidence import on_grid
 
 ANGLES = half_turn(60)
 
@@ -177,7 +177,7 @@ def test_the_priors_truth_is_the_full_scans_slice(tmp_path):
     truth = kept(examples._slices[0], 0, None)["truth0"].numpy()
     wanted = disc_image(64)[(margin := (64 - len(truth)) // 2) : 64 - margin, margin : 64 - margin]
     assert decibels(truth * wanted.sum() / truth.sum(), wanted) > 35 and 0.1 < example.energy < 10
-    assert examples.crop(0, (16, 80), np.random.default_rng(0)).planes.shape == (16, 80, 16)
+    assert examples.crop(0, (16, 80), np.random.default_rng(0)).planes.shape == (16, 80, 18)
 
 
 def test_a_guide_brings_a_recorded_scans_truth_closer_to_the_object(pipe, tmp_path):

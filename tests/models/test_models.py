@@ -9,8 +9,8 @@ from fcdm_diffusers import BFDCAutoencoderKL, FCDMUNet2DModel, FEMEConfig, FEMEM
 from fcdm_diffusers.models.bfdc import BFDC, SpectralConvolution
 from fcdm_diffusers.models.prior import _channels_last
 from fcdm_diffusers.models.unet import _fold
-from fcdm_diffusers.pipelines import tiles
-from fcdm_diffusers.pipelines.diffusion import _in_strips
+from fcdm_diffusers.recon import tiles
+from fcdm_diffusers.recon.diffusion import _in_strips
 
 
 def scrambled(module):

@@ -8,14 +8,14 @@ from fan_discs import fan_of, fan_sinogram
 from torch.overrides import TorchFunctionMode
 
 from fcdm_diffusers.physics import compiled
-from fcdm_diffusers.physics.cone.descent import Descent
-from fcdm_diffusers.physics.cone.stacks import HeldStack
 from fcdm_diffusers.physics.filters import blur, median_view
 from fcdm_diffusers.physics.interpolation import extend_views, pad_views
 from fcdm_diffusers.physics.operators import make_projector
 from fcdm_diffusers.physics.projectors import gridding
 from fcdm_diffusers.physics.projectors.fourier import FourierSlices
 from fcdm_diffusers.physics.tv import TVGrid
+from fcdm_diffusers.physics.volume.descent import Descent
+from fcdm_diffusers.physics.volume.stacks import HeldStack
 
 BEAMS = pytest.mark.parametrize("beam", [None, fan_of(35, 48, -1)], ids=["parallel", "fan"])
 

@@ -8,9 +8,9 @@ from discs import decibels, disc_image, disc_sinogram, half_turn
 from fan_discs import fan_of, fan_sinogram, scan_arc
 from skimage.transform import iradon, radon
 
+from fcdm_diffusers.geometry.angles import find_neighbours, match_angles, turn_of, view_shares
 from fcdm_diffusers.physics import FanProjector, NufftProjector, TorchRadonProjector, fbp
 from fcdm_diffusers.physics.filters import median5
-from fcdm_diffusers.physics.geometry import find_neighbours, match_angles, turn_of, view_shares
 from fcdm_diffusers.physics.interpolation import interpolate_views
 from fcdm_diffusers.physics.tv import TVGrid
 

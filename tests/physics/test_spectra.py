@@ -5,7 +5,7 @@ from torch.nn.functional import avg_pool2d, conv2d, interpolate
 
 from fcdm_diffusers.physics import compiled, solver
 from fcdm_diffusers.physics.projectors.spectra import Spectrum, half_band
-from fcdm_diffusers.pipelines import statistics
+from fcdm_diffusers.recon import statistics
 
 
 @pytest.fixture(params=["loops", "torch"], autouse=True)

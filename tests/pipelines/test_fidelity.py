@@ -5,7 +5,7 @@ import torch
 from discs import disc_sinogram, half_turn
 
 from fcdm_diffusers.physics import NufftProjector
-from fcdm_diffusers.pipelines.fidelity import given_back
+from fcdm_diffusers.recon.fidelity import given_back
 
 
 def test_what_stands_out_is_given_back_first_and_the_noise_last():

@@ -4,7 +4,7 @@ from discs import all_but_every, decibels, disc_sinogram, half_turn
 
 from fcdm_diffusers.evaluation.baselines import linear
 from fcdm_diffusers.physics import find_center
-from fcdm_diffusers.pipelines.format1 import grid_size
+from fcdm_diffusers.recon.tv_fill import grid_size
 
 GEOMETRIES = {
     "centred": (1, 63.5, 1.0),

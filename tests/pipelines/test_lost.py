@@ -7,10 +7,10 @@ import pytest
 import torch
 from discs import half_turn
 
+from fcdm_diffusers.geometry.angles import radii
 from fcdm_diffusers.physics import NufftProjector
-from fcdm_diffusers.physics.geometry import radii
 from fcdm_diffusers.physics.solver import SliceSolver
-from fcdm_diffusers.pipelines.lost import with_lost_waves
+from fcdm_diffusers.recon.unresolved import with_lost_waves
 
 ANGLES, BODY = half_turn(64), radii(96) < 22
 LAYERS = 0.2 * BODY * np.cos(1.4 * np.arange(96) + 0.6 * np.arange(96)[:, None])

@@ -12,14 +12,14 @@ from fcdm_diffusers import FCDMInpaintPipeline
 from fcdm_diffusers.data.simulation import demo_volume
 from fcdm_diffusers.evaluation import self_check
 from fcdm_diffusers.evaluation.baselines import linear
+from fcdm_diffusers.geometry.angles import radii
 from fcdm_diffusers.models import compiled_prior
 from fcdm_diffusers.physics import FanBeam, FanProjector, fbp
-from fcdm_diffusers.physics.geometry import radii
 from fcdm_diffusers.physics.interpolation import bridge_gaps
 from fcdm_diffusers.physics.solver import SliceSolver
 from fcdm_diffusers.physics.stripes import failing_pixels, find_stripes, one_sided, stuck_columns, without_rings
-from fcdm_diffusers.pipelines import tiles
-from fcdm_diffusers.pipelines.safety_net import CoarseTrial, lean_on_interpolation
+from fcdm_diffusers.recon import tiles
+from fcdm_diffusers.recon.safety_net import CoarseTrial, lean_on_interpolation
 
 COLUMNS, CENTER, ANGLES, MISSING = 64, 31.5, half_turn(96), all_but_every(4, 96)
 CLEAN, TRUTH = disc_sinogram(ANGLES, COLUMNS), disc_image(COLUMNS) / COLUMNS

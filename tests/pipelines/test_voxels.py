@@ -1,7 +1,7 @@
 import numpy as np
 import torch
 
-from fcdm_diffusers.pipelines.voxels import mean_over_height, without_overshoot
+from fcdm_diffusers.recon.voxels import mean_over_height, without_overshoot
 
 
 def test_the_mean_over_a_slices_height_is_that_of_a_wave():

@@ -12,8 +12,8 @@ from fcdm_diffusers import FCDMInpaintPipeline, adapt_model
 from fcdm_diffusers.cli import main
 from fcdm_diffusers.data.cache import digest
 from fcdm_diffusers.data.recorded import open_all, split_by_rows
+from fcdm_diffusers.geometry.angles import radii
 from fcdm_diffusers.physics import ConeBeam, ConeProjector, NufftProjector
-from fcdm_diffusers.physics.geometry import radii
 from fcdm_diffusers.training import adaptation, runs
 
 TINY = ROOT / "tests" / "stored" / "checkpoint-v2"

@@ -3,7 +3,7 @@ import torch
 from threads import torch_threads
 from torch import nn
 
-from fcdm_diffusers.physics.projectors.lanes import LANES
+from fcdm_diffusers.physics.projectors.simd import LANES
 from fcdm_diffusers.training import winograd
 from fcdm_diffusers.training.convolutions import FastConvolutions
 

@@ -15,7 +15,7 @@ from fcdm_diffusers import inpaint_scan, reconstruct_scan
 from fcdm_diffusers.cli import main
 from fcdm_diffusers.io import limits
 from fcdm_diffusers.physics import ConeBeam
-from fcdm_diffusers.physics.cone import grid, tv
+from fcdm_diffusers.physics.volume import grid, tv
 from fcdm_diffusers.volumes import cone, passes
 
 pytestmark = pytest.mark.filterwarnings("ignore:Too few rays")

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from ..beams import FanBeam
-from ..geometry import middle, turn_of
+from ...geometry.angles import middle, turn_of
+from ...geometry.beams import FanBeam
 from .mirror import match_mirror
 from .reconstruction import object_radius, reconstruction_costs
 from .seam import match_seam

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..beams import ConeBeam, FanBeam
+from ...geometry.beams import ConeBeam, FanBeam
 from ..interpolation import sample_columns
 
 _LEVEL, _FEWEST_LEVEL_ROWS = math.radians(1.5), 3

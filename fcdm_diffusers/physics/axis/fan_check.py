@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..beams import FanBeam
-from ..geometry import gaps_after
+from ...geometry.angles import gaps_after
+from ...geometry.beams import FanBeam
 from .evidence import Evidence
 from .mirror import match_mirror
 from .reconstruction import object_radius, reconstruction_costs

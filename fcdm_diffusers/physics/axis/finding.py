@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..beams import ConeBeam, FanBeam
+from ...geometry.beams import ConeBeam, FanBeam
 from .evidence import Evidence, gather
 from .facing import facing_the_axis, level_rows, plain_fan, real_columns, with_sense_of
 from .mirror import mirror_center

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter1d
 
-from ..beams import FanBeam
+from ...geometry.angles import find_neighbours, middle
+from ...geometry.beams import FanBeam
 from ..filters import blur
-from ..geometry import find_neighbours, middle
 from ..interpolation import blend_neighbours
 from .slices import SEARCHED, Match, Slice, lowest, usual_step
 

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from ..beams import FanBeam
+from ...geometry.angles import middle
+from ...geometry.beams import FanBeam
 from ..filters import blur
-from ..geometry import middle
 from ..interpolation import extend_views
 from ..operators import make_projector
 from ..projectors.base import fft_length

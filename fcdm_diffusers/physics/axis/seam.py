@@ -12,7 +12,7 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ..geometry import middle
+from ...geometry.angles import middle
 from .slices import SEARCHED, Match, Slice
 
 _END_VIEWS = 32  # Views further than this from either end add next to nothing.

@@ -13,8 +13,8 @@ from scipy.fft import dct, idct
 from scipy.ndimage import gaussian_filter1d
 from torch.nn.functional import interpolate
 
-from ..beams import FanBeam
-from ..geometry import middle
+from ...geometry.angles import middle
+from ...geometry.beams import FanBeam
 from .reconstruction import coarse_grid, object_radius
 from .slices import Slice
 

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import binary_dilation, median_filter
 from torch import Tensor
 
+from ...geometry.angles import FEWEST_VIEWS, SAME_ANGLE, arc_order, gaps_after
 from ..filters import median5
-from ..geometry import FEWEST_VIEWS, SAME_ANGLE, arc_order, gaps_after
 from ..survey import Survey, survey
 
 SEARCHED = 0.3

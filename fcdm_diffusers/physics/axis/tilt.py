@@ -11,8 +11,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..beams import FanBeam
-from ..geometry import middle
+from ...geometry.angles import middle
+from ...geometry.beams import FanBeam
 from ..interpolation import sample_columns
 from .evidence import Evidence, gather
 from .facing import facing_the_axis, level_rows, plain_fan, real_columns, with_sense_of

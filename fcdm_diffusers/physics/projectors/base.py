@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from ..geometry import half_gaps, middle, view_shares
+from ...geometry.angles import half_gaps, middle, view_shares
 
 
 class Projector(ABC):

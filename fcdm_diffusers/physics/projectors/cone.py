@@ -10,9 +10,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ...geometry.arcs import half_arc_shares, redundancy_weights
+from ...geometry.beams import ConeBeam
 from .. import compiled
-from ..arcs import half_arc_shares, redundancy_weights
-from ..beams import ConeBeam
 from ..interpolation import pad_views
 from . import cone_kernels, cone_rays
 from .base import Projector, ramp_filter
@@ -72,24 +72,13 @@ class ConeProjector(Projector):
         slab.slices, slab.rows = slices, rows
         return slab
 
-    def _depths(self) -> tuple[float, float]:
-        """The least and the greatest depth of a voxel, in focal lengths."""
-        focal = self.beam.focal_length
-        axis, reach = math.cos(math.atan((self.center - self.beam.facing(self.center)) / focal)), self.radius / focal
-        return max(axis - reach, cone_rays.NEAREST), min(axis + reach, 2)
-
-    def _scaled(self, cells: range, factors: tuple[float, ...]) -> range:
-        level = self.beam.source_row or 0.0
-        ends = [(end - 0.5 - level) * factor + level + 0.5 for end in (cells.start, cells.stop) for factor in factors]
-        return range(math.floor(min(ends) + 1e-9), math.ceil(max(ends) - 1e-9))
-
     def slices_crossed(self, rows: range) -> range:
         """The slices that the rays of these rows cross."""
-        return self._scaled(rows, self._depths())
+        return self.beam.slices_crossed(rows, self.center, self.radius)
 
     def rows_reached(self, slices: range) -> range:
         """The rows on which these slices cast a shadow, on the detector or beyond it."""
-        return self._scaled(slices, tuple(1 / depth for depth in self._depths()))
+        return self.beam.rows_reached(slices, self.center, self.radius)
 
     def half_shares(self) -> np.ndarray:
         return half_arc_shares(self.angles)

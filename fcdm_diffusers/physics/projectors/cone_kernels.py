@@ -12,11 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...geometry.beams import NEAREST
 from ..compiled import compiled, inline
 from ..threads import share_out
-from .cone_rays import NEAREST, Rays
+from .cone_rays import Rays
 from .cone_rebinning import MARGIN, STACKS, Starts, place_vectors, reached, rebin, rebin_singly
-from .lanes import (
+from .simd import (
     LANES,
     filled,
     greater,

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-NEAREST = 0.1
-"""Voxels closer to the source than this share of the focal length are left out, and those twice as far as the axis."""
+from ...geometry.beams import NEAREST
+
 _VALUES_AT_ONCE = 1 << 24
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..compiled import compiled, inline
-from .lanes import (
+from .simd import (
     LANES,
     counting,
     filled,

@@ -8,9 +8,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..arcs import half_arc_shares, short_scan_weights
-from ..beams import FanBeam
-from ..geometry import even_angles, middle
+from ...geometry.angles import even_angles, middle
+from ...geometry.arcs import half_arc_shares, short_scan_weights
+from ...geometry.beams import FanBeam
 from .base import Projector, fft_length, ramp_filter
 from .fourier import FourierSlices
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry import middle
+from ...geometry.angles import middle
 from .base import fft_length
 from .gridding import Lines, kernel_spectrum
 from .gridding_cpu import TAPS

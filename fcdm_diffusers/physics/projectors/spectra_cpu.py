@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..compiled import compiled, inline
-from .lanes import LANES, aligned, evens, filled, load, odds, store, transpose, zipped_high, zipped_low
+from .simd import LANES, aligned, evens, filled, load, odds, store, transpose, zipped_high, zipped_low
 
 _CELL, _FLOATS, _FUSED = 2 * LANES, ir.VectorType(ir.FloatType(), LANES), ["contract"]
 

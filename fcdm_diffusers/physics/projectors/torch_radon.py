@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..geometry import middle
+from ...geometry.angles import middle
 from .base import Projector, fft_length
 
 

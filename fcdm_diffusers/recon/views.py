@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..geometry.angles import arc_order
 from ..physics import projector_named
-from ..physics.geometry import arc_order
 from ..physics.interpolation import bridge_gaps
 from ..physics.solver import SliceSolver
 from .conditioning import Conditioner, reflected

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from ..physics.cone.solver import ConeSolver, Volume
-from ..physics.cone.stacks import Stack, read_one
-from ..physics.geometry import match_angles
+from ..geometry.angles import match_angles
 from ..physics.interpolation import bridge_gaps
 from ..physics.solver import Estimate, Frame, SliceSolver
+from ..physics.volume.solver import ConeSolver, Volume
+from ..physics.volume.stacks import Stack, read_one
 from .slices import Row
 
 

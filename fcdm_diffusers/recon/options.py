@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..geometry.angles import FEWEST_VIEWS
 from ..physics import FanBeam
-from ..physics.geometry import FEWEST_VIEWS
 from .fills import Components, fill_of
 
 Callback = Callable[..., dict[str, Tensor] | None]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..physics.geometry import FEWEST_VIEWS, arc_order, even_angles, match_angles, widest_gap
+from ..geometry.angles import FEWEST_VIEWS, arc_order, even_angles, match_angles, widest_gap
 from ..physics.stripes import stuck_columns
 
 FEWEST_COLUMNS = 8

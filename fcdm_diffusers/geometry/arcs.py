@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from .angles import arc_start, half_gaps
 from .beams import FanBeam
-from .geometry import arc_start, half_gaps
 
 _CIRCLE = 2 * math.pi
 _LOPSIDED = 0.04  # Of the fan's opening: by so much one side of an offset detector is longer than the other.

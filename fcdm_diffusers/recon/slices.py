@@ -18,8 +18,8 @@ from ..physics.solver import Estimate, SliceSolver
 from .evidence import OFFSETS, Adjacent, Neighbour, gather_evidence
 from .fidelity import pooled_correction
 from .inputs import ViewPlan
-from .lost import with_lost_waves
 from .rounds import run_round
+from .unresolved import with_lost_waves
 
 _T = TypeVar("_T")
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from ..geometry.angles import gaps_after, middle
 from ..physics import FanBeam
 from ..physics.field import FieldFBP
-from ..physics.geometry import gaps_after, middle
 from ..physics.stripes import without_rings
 from .evidence import on_grid
 from .fidelity import default_fidelity, given_back

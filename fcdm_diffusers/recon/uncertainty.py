@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..geometry.angles import FEWEST_VIEWS
 from ..physics.filters import blur, quantile
-from ..physics.geometry import FEWEST_VIEWS
 from ..physics.interpolation import interpolate_views
 
 _Z = 1.645

@@ -9,6 +9,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+NEAREST = 0.1
+"""Voxels closer to the source than this share of the focal length are left out, and those twice as far as the axis."""
 CONE_LIMIT_DEGREES = 3.0
 """Rows of a cone beam are filled as fans. Further than this from the source's plane, that gains little."""
 
@@ -153,6 +155,24 @@ class ConeBeam(FanBeam):
     def cropped(self, first: int, rows: int) -> "ConeBeam":
         """The beam of a stack that starts at row `first` of a detector of `rows`."""
         return replace(self, source_row=self.level(rows) - first)
+
+    def slices_crossed(self, rows: range, center: float, radius: float) -> range:
+        """The slices that the rays of these rows cross within `radius` of the axis. `source_row` must be set."""
+        return self._scaled(rows, self._depths(center, radius))
+
+    def rows_reached(self, slices: range, center: float, radius: float) -> range:
+        """The rows on which these slices cast a shadow, on the detector or beyond it."""
+        return self._scaled(slices, 1 / self._depths(center, radius))
+
+    def _depths(self, center: float, radius: float) -> np.ndarray:
+        """The least and the greatest depth of a voxel, in focal lengths."""
+        axis = math.cos(math.atan((center - self.facing(center)) / self.focal_length))
+        return np.array([max(axis - radius / self.focal_length, NEAREST), min(axis + radius / self.focal_length, 2)])
+
+    def _scaled(self, cells: range, factors: np.ndarray) -> range:
+        level = self.source_row or 0.0
+        ends = np.outer(np.array([cells.start, cells.stop]) - 0.5 - level, factors) + level + 0.5
+        return range(math.floor(ends.min() + 1e-9), math.ceil(ends.max() - 1e-9))
 
     def check_shape(self, rows: int, columns: int) -> None:
         self.check_width(columns)

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...geometry.ranges import grown, overlap, within
 from .. import compiled
-from .stacks import Stack, grown, overlap, within
+from .stacks import Stack
 
 _UNIT = 32767  # The dual field lies within the unit ball, and is kept in 16 bits.
 

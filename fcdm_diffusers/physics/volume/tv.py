@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from ...geometry.angles import gaps_after
 from ..filters import median5
-from ..geometry import gaps_after
 from ..solver import without_outliers
 from ..stripes import find_stripes, one_sided
 from ..survey import Survey

@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..geometry.angles import radii
+from ..geometry.coverage import Coverage
+from ..geometry.ranges import overlap
 from ..physics import ConeBeam, ConeProjector, FanBeam
-from ..physics.cone.coverage import Coverage
-from ..physics.cone.grid import backproject_stack
-from ..physics.cone.solver import ConeSolver, Volume
-from ..physics.cone.stacks import Stack, ThreadedWorkspace, Workspace, each, overlap, read_beyond, read_one
 from ..physics.field import slice_width
-from ..physics.geometry import radii
+from ..physics.volume.grid import backproject_stack
+from ..physics.volume.solver import ConeSolver, Volume
+from ..physics.volume.stacks import Stack, ThreadedWorkspace, Workspace, each, read_beyond, read_one
 from .cone_rounds import volume_rounds
 from .cone_rows import ProjectedRows, Projections
 from .fidelity import given_back, restraint

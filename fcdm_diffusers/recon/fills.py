@@ -10,7 +10,7 @@ from ..models import BFDCAutoencoderKL, FCDMUNet2DModel, FEMEModel, SlicePriorMo
 from ..models.prior import NEIGHBOURS
 from ..physics import Projector
 from ..physics.solver import SliceSolver
-from . import format1
+from . import tv_fill
 from .conditioning import Conditioner, describe_literally, describe_slice
 from .slices import Row, coarse_pass, learned_rounds
 
@@ -75,8 +75,8 @@ class Format1Fill:
     def conditioners(self, solver: SliceSolver, kind: type[Projector]) -> Callable[[Row], Conditioner]:
         if not self._by_total_variation:
             return lambda row: partial(describe_literally, row.views)
-        about = lru_cache(maxsize=1)(partial(format1.PhysicsFill, solver.angles, solver.columns, projector=kind))
-        return lambda row: format1.conditioner(row.views, about(row.center))
+        about = lru_cache(maxsize=1)(partial(tv_fill.PhysicsFill, solver.angles, solver.columns, projector=kind))
+        return lambda row: tv_fill.conditioner(row.views, about(row.center))
 
 
 def fill_of(pipe: Components) -> PriorFill | Format1Fill:

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..geometry.angles import find_neighbours
 from ..physics.filters import blur, robust_rms
-from ..physics.geometry import find_neighbours
 from ..physics.interpolation import blend_neighbours, leave_one_out
 from ..physics.solver import Estimate, SliceSolver
 from ..physics.stripes import failing_pixels, one_sided

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from ..geometry.angles import find_neighbours
 from ..physics.filters import blur, median5, narrow_peaks, robust_rms
-from ..physics.geometry import find_neighbours
 from ..physics.interpolation import blend_neighbours, extend_views
 from ..physics.projectors.base import Projector, fft_length
 from ..physics.projectors.parallel import NufftProjector

@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arcs import is_full_turn, redundancy_weights
-from ..beams import ConeBeam
+from ...geometry.arcs import is_full_turn, redundancy_weights
+from ...geometry.beams import ConeBeam
+from ...geometry.ranges import grown, overlap, slabs
 from ..interpolation import pad_views
 from ..projectors.base import fft_length
 from ..projectors.cone import ConeProjector
 from ..solver import Grid
 from ..tv import filter_views
-from .stacks import Stack, Workspace, grown, overlap, read_beyond, slabs
+from .stacks import Stack, Workspace, read_beyond
 
 _LARGEST_SLAB, _LARGEST_PIECE = 1 << 27, 1 << 21  # In values, for the projector and for other work.
 _CROSSOVER = 1.5

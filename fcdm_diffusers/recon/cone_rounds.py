@@ -6,13 +6,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..geometry.ranges import grown, overlap
 from ..models.prior import NEIGHBOURS, SlicePriorModel
-from ..physics.cone.solver import ConeSolver, Misfit, Volume
-from ..physics.cone.stacks import Stack, grown, overlap
+from ..physics.volume.solver import ConeSolver, Misfit, Volume
+from ..physics.volume.stacks import Stack
 from .evidence import OFFSETS, gather_evidence
-from .lost import with_lost_waves
 from .rounds import run_round
 from .slices import in_batches
+from .unresolved import with_lost_waves
 
 
 def _round(

@@ -7,9 +7,8 @@ from itertools import groupby
 
 import numpy as np
 
-from ..beams import ConeBeam
-from ..projectors.cone import ConeProjector
-from .stacks import grown, overlap
+from .beams import ConeBeam
+from .ranges import grown, overlap
 
 _FLAT = 0.3  # Slices. If no ray strays further from its own, the rows are fans.
 _MARGIN, _TRIAL_MARGIN, _MOST_TRIAL_ROWS = 8, 3, 31
@@ -30,10 +29,6 @@ class Coverage:
     def radius(self) -> float:
         return float(np.abs(self.beam.offsets([-0.5, self.columns - 0.5], self.center)).max())
 
-    @property
-    def _rays(self) -> ConeProjector:
-        return ConeProjector([0.0], self.columns, self.center, beam=self.beam, rows=self.rows, radius=self.radius)
-
     def stray(self, row: float) -> float:
         """How many slices the rays of a row cross on either side of its own."""
         return abs(row - self.beam.level(self.rows)) * self.radius / self.beam.focal_length
@@ -45,7 +40,8 @@ class Coverage:
 
     def rows_for(self, wanted: range, margin: int = _MARGIN) -> range:
         """The rows to solve for these slices or rows: all that see the slices which their rays cross, and some more."""
-        reached = self._rays.rows_reached(self._rays.slices_crossed(wanted))
+        beam, cylinder = self.beam.cropped(0, self.rows), (self.center, self.radius)
+        reached = beam.rows_reached(beam.slices_crossed(wanted, *cylinder), *cylinder)
         both = range(min(reached.start, wanted.start), max(reached.stop, wanted.stop))
         return overlap(grown(both, margin), range(self.rows))
 

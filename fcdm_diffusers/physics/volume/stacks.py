@@ -8,6 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ...geometry.ranges import slabs, within
 from ..threads import loop_threads, loops_alone, side_by_side
 
 Task = Callable[[range], Sequence[Tensor]]
@@ -38,24 +39,6 @@ class DerivedStack:
 
     read: Callable[[range], Tensor]
     cells: range
-
-
-def overlap(first: range, second: range) -> range:
-    start = max(first.start, second.start)
-    return range(start, max(start, min(first.stop, second.stop)))
-
-
-def within(part: range, whole: range) -> slice:
-    """Where `part` lies in an array that holds `whole`."""
-    return slice(part.start - whole.start, part.stop - whole.start)
-
-
-def grown(part: range, by: int) -> range:
-    return range(part.start - by, part.stop + by)
-
-
-def slabs(cells: range, most: int) -> Iterator[range]:
-    return (cells[first : first + most] for first in range(0, len(cells), most))
 
 
 def read_beyond(stack: Stack, part: range) -> Tensor:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
-from ..beams import ConeBeam
+from ...geometry.beams import ConeBeam
 from ..projectors.cone import ConeProjector
 from ..solver import Grid, grid_pixel, without_outliers
 from ..stripes import find_stripes
