@@ -186,8 +186,11 @@ class Recording:
     read_headers: Callable[[], dict[str, Angles]] | None = None  # the numbers in those files' headers, by key
     second_series: str | None = None  # why the frames may be only a part of the scan, and the way out
     time_points: str | None = None  # why the frames are more than one scan, and the way out
+    time_point_views: np.ndarray | None = None  # then, each frame's number within its own scan
     instrument: Instrument = field(default_factory=Instrument)
     fan: Mapping[str, float | None] | None = None  # FanBeam's lengths, where the file leaves no doubt of a fan
+    pitch: float | None = None  # metres that a helix' sample moves in a turn, as `Instrument.heights` counts them
+    other_geometry: list[str] = field(default_factory=list)  # what the file states, and `Instrument` cannot
     origin: Any = None  # the reader's word to the writer of the same format, which keeps the metadata
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

@@ -4,6 +4,9 @@ from dataclasses import dataclass, field, fields, replace
 from math import isfinite
 from typing import Any, Self
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 _METRES_IN = {
     name: size
     for names, size in [
@@ -19,11 +22,19 @@ _METRES_IN = {
 _KEV_IN = {"ev": 1e-3, "electron_volt": 1e-3, "kev": 1.0, "kiloelectron_volt": 1.0, "j": 6.241509e15}
 FAR_SOURCE = 20.0  # metres: a beamline
 _UNSEEN_SHIFT = 0.5  # columns
+MOVES = ("heights", "sideways", "depths")
+_PER_PROJECTION = (*MOVES, "leans", "monitor")
 
 
 @dataclass(frozen=True)
 class Instrument:
     """The set-up, with None for all that the file does not say. Lengths are in metres.
+
+    `heights`, `sideways`, `depths`, `leans` and `monitor` have one value for each projection, lost ones included;
+    `of_views` narrows them. In an opened scan the first four are finite, the moves count from the first view, and each
+    is None if it is too small to show. No reader's signs for them were checked on a real scan. Nikon's lean follows
+    CIL's reader, and CIL's own follows its definitions. The rest are recalled: that a stage's height counts upwards,
+    and all that is sideways or along the beam. A stage may also move just to keep the sample in its place.
 
     Attributes:
         pixel_size: A column's width at the detector, binning included.
@@ -42,7 +53,13 @@ class Instrument:
         source_column: The column that does.
         axis_column: The axis in the middle row, as the scanner has it. It may be stale, or of another sign.
         axis_tilt: Its tilt in degrees, positive where its column grows with the row. The same holds.
-        heights: The stage's position along the axis for each projection, lost ones included.
+        sense: `FanBeam`'s, as this maker's scans have it with the scan's angles. A hint, for views that cannot tell.
+        heights: How far the sample has moved along the axis, towards the higher rows as they are stored.
+        sideways: How far the axis has moved, with the sample, towards the higher columns.
+        depths: How far it has moved away from the source. The detector stays where it is.
+        leans: Radians by which the axis leans from upright along the beam, positive where its end at the higher rows
+            leans away from the source.
+        monitor: The beam's strength over its strength in the view's flat. Transmission is to be divided by it.
     """
 
     pixel_size: float | None = None
@@ -57,11 +74,31 @@ class Instrument:
     half_acquisition: bool | None = None
     is_helical: bool | None = None
     sample_name: str | None = None
-    heights: tuple[float, ...] | None = field(default=None, repr=False)
     source_row: float | None = None
     source_column: float | None = None
     axis_column: float | None = None
     axis_tilt: float | None = None
+    sense: int | None = None
+    heights: tuple[float, ...] | None = field(default=None, repr=False)
+    sideways: tuple[float, ...] | None = field(default=None, repr=False)
+    depths: tuple[float, ...] | None = field(default=None, repr=False)
+    leans: tuple[float, ...] | None = field(default=None, repr=False)
+    monitor: tuple[float, ...] | None = field(default=None, repr=False)
+
+    @property
+    def is_one_circle(self) -> bool:
+        """Whether the file says nothing against an upright axis that stays in its place."""
+        return not (self.is_helical or self.heights or self.sideways or self.depths or self.leans)
+
+    def as_one_circle(self) -> Self:
+        """Without its moves and leans."""
+        return replace(self, is_helical=None, heights=None, sideways=None, depths=None, leans=None)
+
+    def of_views(self, which: np.ndarray, count: int) -> Self:
+        """With the values of some of its `count` projections, by a mask or by their indices."""
+        lists = {name: values for name in _PER_PROJECTION if len(values := getattr(self, name) or ()) == count}
+        narrowed: dict[str, Any] = {name: per_projection(np.array(values)[which]) for name, values in lists.items()}
+        return replace(self, **narrowed)
 
     @property
     def detector_distance(self) -> float | None:
@@ -108,13 +145,18 @@ class Instrument:
 
     def known(self) -> dict[str, Any]:
         """The single values that are known, by name, fit for JSON."""
-        values = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "heights"}
+        values = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in _PER_PROJECTION}
         return {name: value for name, value in values.items() if value is not None}
 
     def completed(self, known: dict[str, Any]) -> Self:
         """With its gaps filled from another's `known()`."""
         gaps = {each.name for each in fields(self) if getattr(self, each.name) is None}
         return replace(self, **{name: value for name, value in known.items() if name in gaps})
+
+
+def per_projection(values: ArrayLike | None, factor: float = 1.0) -> tuple[float, ...] | None:
+    """In the form of `Instrument`'s lists. None if there are no values."""
+    return None if values is None else tuple((factor * np.ravel(values).astype(float)).tolist()) or None
 
 
 def metres_in(unit: str) -> float | None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..options.declaring import takes
 from ..options.reading import Reading
-from . import formats, selection, sources, turns
+from . import formats, selection, sources, trajectory, turns
 from .angles.units import counter_warnings, in_radians
 from .axes import settle_axes
 from .fan import LENGTHS, settle_fan
@@ -20,7 +20,7 @@ from .pixels.inspection import inspect_frames
 from .pixels.motion import Motion
 from .pixels.phase import settle_paganin
 from .pixels.rows import DetectorRows
-from .pixels.screening import read_sample
+from .pixels.screening import Sample, read_sample
 from .processing import Processing
 from .scan import Scan, ScanWarning
 from .window import Window
@@ -44,36 +44,27 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
     name, (path, inner) = str(path), formats.split_place(path)
     if inner is not None and how.entry is not None:
         raise ValueError(f"Give {path}::DATASET or --entry, not both.")
-    arc = None if how.angle_range is None else (how.angle_range[0], how.angle_range[1], how.endpoint)
+    arc = how.angle_range is not None
     with ExitStack() as stack:
         recording = sources.read_recording(path, inner or how.entry, stack, how)
+        if not how.assume_still:
+            trajectory.refuse_unapplied(name, recording)
         found = None if arc else sources.read_angles(name, recording, how)
         axes_in_doubt = settle_axes(name, recording, how.axes, found) and not recording.flats
         check_shape(name, *recording.projections.shape)
+        count, rows, columns = recording.projections.shape
+        chosen = np.ones(count, bool)
         if how.frames is not None:
-            count = recording.projections.shape[0]
-            found = _narrow(
-                recording, found, np.isin(np.arange(count), selection.parse_span("--frames", how.frames, count))
-            )
+            chosen = np.isin(np.arange(count), selection.parse_span("--frames", how.frames, count))
         elif recording.time_points and not how.assume_still:
             raise ValueError(recording.time_points)
-        _check_size(name, *recording.projections.shape)
-        _, rows, columns = recording.projections.shape
+        _check_size(name, chosen.sum(), rows, columns)
         window = Window.of(how, rows, columns)
         center, fan = _geometry(name, recording, how, window)
         paganin = settle_paganin(name, how, recording, fan, window.shape[0]) if how.paganin else None
-        if not how.assume_still:
-            turns.check_height(name, recording.instrument)
-        if found is None and arc is None:  # before the frames are read, which takes a while
-            selection.settle_angles(name, recording, found, arc)
 
-        sample = read_sample(recording.projections, recording.absent)
-        fitting = selection.angles_if_they_fit(recording, found)
-        if not how.keep_odd_frames and (fitting is None or not recording.flats):
-            keep = selection.take_out_references(recording, sample, how)
-            sample = sample.pick(keep)
-            found = found if found is None or fitting is None else replace(found, values=fitting[keep])
-        found, written = selection.settle_angles(name, recording, found, arc)
+        sample, found, numbers = _choose_views(name, recording, found, chosen, how)
+        found, written = selection.settle_angles(name, recording, found)
         planned, angle_note = in_radians(name, written, found, "degrees" if arc else how.angle_units)
         recording.warnings += [] if arc or how.angle_units else counter_warnings(written, found)
         planned = sources.directed(planned, recording, how)
@@ -82,10 +73,14 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
 
         inspection = inspect_frames(name, recording, sample, how.values, how.keep_odd_frames, axes_in_doubt)
         usable, count = inspection.usable, len(planned)
-        recording.warnings += selection.unusable_ends(recording, usable) if arc else []
-        if not how.assume_still:
-            numbers = np.arange(count) if how.frames is None else recording.projections.positions
-            recording.warnings += turns.check_turns(name, planned[usable], numbers[usable], inspection.coarse)
+        recording.warnings += selection.unusable_ends(recording, usable, numbers, how) if arc and chosen.all() else []
+        if how.assume_still:
+            recording.instrument = recording.instrument.as_one_circle()
+        else:
+            recording.instrument = trajectory.settle(name, recording, planned, usable)
+            trajectory.check_circle(name, recording.instrument)
+            if recording.instrument.is_one_circle:
+                recording.warnings += turns.check_turns(name, planned[usable], numbers[usable], inspection.coarse)
         shape = f"{count} views × {rows} rows × {columns} columns of {recording.projections.array.dtype.name}"
         notes = [f"{name}: {recording.format}, {shape}.", *recording.notes, angle_note, *inspection.notes]
         for warning in recording.warnings:
@@ -149,6 +144,32 @@ def _check_size(name: str, count: int, rows: int, columns: int) -> None:
             f"{name} has {count} views of {columns} columns: at least {MIN_VIEWS} views and {MIN_COLUMNS} columns "
             "are needed. If its axes are in another order, give --axes."
         )
+
+
+def _choose_views(
+    name: str, recording: Recording, angles: Angles | None, chosen: np.ndarray, how: Reading
+) -> tuple[Sample, Angles | None, np.ndarray]:
+    """Narrow the recording to the `chosen` frames, less any flats and darks that lie unmarked among them.
+
+    Returns a sample of those that are left, their angles, and their numbers among the stored frames.
+    """
+    arc, numbers = how.angle_range is not None, np.arange(len(chosen))
+    if not arc and not chosen.all():  # a range runs over all stored views, so then all frames must be looked at
+        angles, numbers = _narrow(recording, angles, chosen), numbers[chosen]
+    if angles is None and not arc:  # before the frames are read, which takes a while
+        selection.settle_angles(name, recording, angles)
+    sample = read_sample(recording.projections, recording.absent)
+    fitting, is_view = selection.angles_if_they_fit(recording, angles), np.ones(len(numbers), bool)
+    if not how.keep_odd_frames and (fitting is None or not recording.flats):
+        is_view = selection.take_out_references(recording, sample, how)
+        sample, numbers = sample.pick(is_view), numbers[is_view]
+        angles = angles if angles is None or fitting is None else replace(angles, values=fitting[is_view])
+    if arc:
+        angles = selection.over_the_range(recording, how, is_view)
+        if not (keep := chosen[numbers]).all():
+            _check_size(name, keep.sum(), *recording.projections.shape[1:])
+            sample, angles, numbers = sample.pick(keep), _narrow(recording, angles, keep), numbers[keep]
+    return sample, angles, numbers
 
 
 def _narrow(recording: Recording, angles: Angles | None, keep: np.ndarray) -> Angles | None:

@@ -34,13 +34,24 @@ def angles_if_they_fit(recording: Recording, angles: Angles | None) -> np.ndarra
         return None
 
 
-def settle_angles(
-    name: str, recording: Recording, angles: Angles | None, arc: tuple[float, float, bool] | None
-) -> tuple[Angles, np.ndarray]:
-    """The angles from `arc` (start, stop, endpoint) if it is given, and one of them for each projection."""
-    if arc is not None:
-        angles = evenly_spaced(*arc, recording.projections.shape[0])
-    if recording.second_series and (arc is not None or angles_if_they_fit(recording, angles) is None):
+def over_the_range(recording: Recording, how: Reading, is_view: np.ndarray) -> Angles:
+    """The angles of --angle-range. It runs over the stored views, or over each scan of a hyperstack.
+
+    `is_view` marks the recording's projections among the stored frames, which may hold unmarked flats and darks too.
+    """
+    assert how.angle_range is not None
+    if recording.second_series:
+        raise ValueError(recording.second_series)
+    numbers = np.arange(is_view.sum())
+    if recording.time_point_views is not None and not how.assume_still:
+        numbers = np.unique(recording.time_point_views[is_view], return_inverse=True)[1]
+    angles = evenly_spaced(how.angle_range[0], how.angle_range[1], how.endpoint, numbers.max() + 1)
+    return replace(angles, values=angles.values[numbers])
+
+
+def settle_angles(name: str, recording: Recording, angles: Angles | None) -> tuple[Angles, np.ndarray]:
+    """The angles, and one of them for each projection."""
+    if recording.second_series and angles_if_they_fit(recording, angles) is None:
         raise ValueError(recording.second_series)
     written = per_frame(name, recording, angles)
     assert angles is not None
@@ -59,8 +70,7 @@ def keep_projections(recording: Recording, keep: np.ndarray) -> None:
         recording.frame_files = [file for file, kept in zip(recording.frame_files, keep, strict=True) if kept]
     if recording.shifts is not None:
         recording.shifts = recording.shifts[keep]
-    if (heights := recording.instrument.heights) and len(heights) == len(keep):
-        recording.instrument = replace(recording.instrument, heights=tuple(np.array(heights)[keep].tolist()))
+    recording.instrument = recording.instrument.of_views(keep, len(keep))
 
 
 def take_out_references(recording: Recording, sample: Sample, how: Reading) -> np.ndarray:
@@ -108,15 +118,22 @@ def take_out_references(recording: Recording, sample: Sample, how: Reading) -> n
     return keep
 
 
-def unusable_ends(recording: Recording, usable: np.ndarray) -> list[str]:
-    """A warning for evenly spread angles, if the first or last frames hold no view: they may never have been one."""
+def unusable_ends(recording: Recording, usable: np.ndarray, numbers: np.ndarray, how: Reading) -> list[str]:
+    """A warning for --angle-range, if the first or last frames hold no view: they may never have been one.
+
+    `numbers` are those of the projections among the stored frames.
+    """
+    assert how.angle_range is not None
     count = recording.projections.shape[0]
     ends = np.setdiff1d(np.r_[: usable[0], usable[-1] + 1 : count], list(recording.absent)).astype(int)
     if not len(ends):
         return []
+    step = (how.angle_range[1] - how.angle_range[0]) / max(usable[-1] - usable[0] + 1 - how.endpoint, 1)
+    start, stop = how.angle_range[0] - step * usable[0], how.angle_range[1] + step * (count - 1 - usable[-1])
     return [
-        f"Frames {listed(_spans(ends))} hold no view, and --angle-range counts them as lost ones. If they are darks "
-        f"or flats, every angle is off: leave them out with --frames {usable[0]}:{usable[-1] + 1}."
+        f"Frames {listed(_spans(numbers[ends]))} hold no view, and --angle-range counts them as lost ones. If they are "
+        f"darks or flats, every angle is off. Then give --frames {numbers[usable[0]]}:{numbers[usable[-1]] + 1} "
+        f"--angle-range {start:.8g} {stop:.8g}, which spreads the range that you gave over the others."
     ]
 
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -88,6 +89,10 @@ def directed(angles: np.ndarray, recording: Recording, how: Reading) -> np.ndarr
     is_given = how.angles is not None or how.angle_range is not None
     has_its_sign = is_given and np.median(np.diff(angles[np.isfinite(angles)])) < 0
     reason = None if has_its_sign else recording.counter_clockwise
+    if sense := recording.instrument.sense:  # it holds for the file's own angles and axes
+        is_known = not is_given and how.angle_key is None and how.axes is None
+        turned = -sense if how.reverse_angles else sense
+        recording.instrument = replace(recording.instrument, sense=turned if is_known else None)
     if reason and not how.reverse_angles:
         recording.notes.append(f"The angles are negated, as {reason} (--reverse-angles undoes that).")
     elif how.reverse_angles and not reason:

@@ -4,14 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .instrument import Instrument
-
 _FULL = 2 * np.pi
 _LEAST_VIEWS = 6  # of a turn; fewer are control frames
 # A change between turns, as a share of the object's contrast. A drifting beam alone can reach the first.
 _SUSPECT, _CERTAIN = 0.03, 0.1
-_LEAST_CLIMB = 3.0  # voxels
-_SMALL_VOXEL = 2e-6  # metres, where the file gives none
 
 
 @dataclass(frozen=True)
@@ -19,25 +15,6 @@ class _Turn:
     frames: np.ndarray
     angles: np.ndarray  # within one turn, ascending and distinct
     views: np.ndarray  # (views, rows, bins)
-
-
-def check_height(name: str, instrument: Instrument) -> None:
-    """Refuse a scan whose stage climbs. One that only jitters up and down, against rings, passes."""
-    heights = np.array(instrument.heights or [], float)
-    heights = heights[np.isfinite(heights)]
-    quarter = len(heights) // 4
-    climb = abs(np.median(heights[-quarter:]) - np.median(heights[:quarter])) if quarter else 0.0
-    jitter = np.median(np.abs(np.diff(heights))) if quarter else 0.0
-    if instrument.is_helical:
-        cause = "the file says so"
-    elif climb > max(_LEAST_CLIMB * (instrument.voxel_size or _SMALL_VOXEL), 3 * jitter):
-        cause = f"the stage moves {1e3 * np.ptp(heights):.3g} mm along the axis"
-    else:
-        return
-    raise ValueError(
-        f"{name} is a helical scan ({cause}), so a detector row does not stay on one slice through its turns. "
-        "Only circular scans can be filled. If it is one, give --assume-still."
-    )
 
 
 def check_turns(name: str, angles: np.ndarray, frames: np.ndarray, views: np.ndarray) -> list[str]:

@@ -3,13 +3,19 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
-from .declaring import Declared, Group, number, one_of, option, whole
+from .declaring import Declared, Group, Kind, number, one_of, option, whole
 
 _Path = str | os.PathLike[str]
 References = _Path | Sequence[_Path] | float | None
 Span = str | slice | tuple[int | None, int | None]
 _POSITIVE = number("a number above 0", 1e-30)
+_TERM = Kind(
+    "auto, or a polynomial's factors",
+    lambda term: term == "auto" or number().fits(term),
+    lambda term: term if term == "auto" else float(term),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +62,7 @@ class Reading(Declared):
     )
     angle_range: Sequence[float] | None = option(
         None,
-        "evenly spaced angles in degrees, STOP excluded",
+        "evenly spaced angles of all stored projections in degrees, STOP excluded",
         number("degrees"),
         nargs=2,
         metavar=("START", "STOP"),
@@ -97,7 +103,9 @@ class Reading(Declared):
     frames: Span | None = option(None, "only projections A to B - 1, such as one turn of several", metavar="A:B")
     columns: Span | None = option(None, "only the detector's columns A to B - 1", metavar="A:B")
     keep_odd_frames: bool = option(False, "keep frames that look blocked, overexposed, partly blank or empty")
-    assume_still: bool = option(False, "merge turns and time points, though they differ or the stage climbs")
+    assume_still: bool = option(
+        False, "take all views as one upright circle of a still sample, whatever speaks against it"
+    )
 
     paganin: float | None = option(
         None,
@@ -112,17 +120,25 @@ class Reading(Declared):
     propagation_distance: float | None = option(
         None, "for --paganin: from the sample to the detector", _POSITIVE, metavar="MM", group=Group.CORRECTIONS
     )
-    hardening: Sequence[float] | None = option(
+    hardening: Sequence[float] | Literal["auto"] | None = option(
         None,
-        "against beam hardening, a line integral p becomes C1 p + C2 p² + ...",
-        number(),
+        "against beam hardening, a line integral p becomes C1 p + C2 p² + ...; auto finds the factors",
+        _TERM,
         nargs="+",
         metavar=("C1", "C2"),
         group=Group.CORRECTIONS,
     )
 
+    @property
+    def hardening_terms(self) -> Sequence[float] | None:
+        """The factors, if they were given."""
+        return None if isinstance(self.hardening, str) else self.hardening
+
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.hardening == ("auto",):
+            object.__setattr__(self, "hardening", "auto")
+        terms = self.hardening_terms
         arc, listed = self.angle_range, self.angles is not None
         for wrong, message in [
             (listed and arc, "Give --angles or --angle-range, not both."),
@@ -139,8 +155,9 @@ class Reading(Declared):
                 (self.energy or self.propagation_distance) and not self.paganin,
                 "--energy and --propagation-distance go with --paganin.",
             ),
+            (terms is not None and "auto" in terms, "Give --hardening auto or the factors, not both."),
             (
-                self.hardening is not None and not (self.hardening and self.hardening[0] > 0),
+                terms is not None and "auto" not in terms and not (terms and terms[0] > 0),
                 "--hardening starts with the factor of p, which is near 1: --hardening 1 0.05 gives p + 0.05 p².",
             ),
         ]:

@@ -1,4 +1,4 @@
-"""Small scans as Nikon, SkyScan and Xradia scanners leave them."""
+"""Small scans as laboratory scanners leave them."""
 
 import numpy as np
 import tifffile
@@ -12,6 +12,9 @@ XTEK = {"Name": "part", "SrcToObject": 100, "SrcToDetector": 400, "DetectorPixel
 XTEK |= {"DetectorPixelsY": 3, "WhiteLevel": WHITE, "Projections": 30, "InitialAngle": 0, "AngularStep": 12}
 SKYSCAN = {"Filename Prefix": "bone_1", "Number Of Files": 30, "Number of Columns": WIDTH, "Rotation Step (deg)": 12}
 SKYSCAN |= {"Object to Source (mm)": 100, "Camera to Source (mm)": 400, "Image Pixel Size (um)": "   50.00"}
+PCA = """[Geometry]\nFDD=400\nFOD=100\nVoxelSizeX=0.05\nVoxelSizeY=0.05\nCalibValue=-1.5\ncx=33.5\ncy=1\nTilt=0.0
+[CalibValue]\nNumberImages=18\n[CT]\nType=0\nNumberImages=30\nRotationSector=360\n[AutoScO]\nActive=1
+[Trajectory]\nActive=0\n[Image]\nDimX=64\nDimY=3\nRotation=0\nFreeRay=60000\n"""
 
 
 def frames(degrees=TURN, **geometry):
@@ -36,6 +39,17 @@ def skyscan(folder, changes=None, encoding="cp1252", data=None, prefix="bone_1")
     settings = SKYSCAN | sizes | {"Filename Prefix": prefix, "Rotation Step (deg)": 360 / count} | (changes or {})
     names = [f"{prefix}{number:04}.tif" for number in range(count)]
     return write_scanner(folder, f"{prefix}.log", settings, names, encoding=encoding, data=data)
+
+
+def waygate(folder, text=PCA):
+    (folder / "plug.pca").write_text(text)
+    for number, frame in enumerate(frames(np.r_[TURN, 360]), 1):
+        tifffile.imwrite(folder / f"plug{number:05}.tif", frame)
+    for name, level in [("plug_bright_100kV_1Det.tif", 9000), ("plug_Dark_1000.tif", 900)]:
+        tifffile.imwrite(folder / name, np.full((3, WIDTH), level, "u2"))
+    for number in range(4, 30, 3):  # the scanner's own check of the sample's drift
+        tifffile.imwrite(folder / f"plugASO_{number:05}.tif", frames()[number])
+    return folder / "plug.pca"
 
 
 def xradia(path, data=None, degrees=TURN, **changes):

@@ -10,13 +10,15 @@ import numpy as np
 
 from ..format import Format, Source
 from ..frames import Angles, DamagedError, Recording
-from ..instrument import Instrument, magnitude
+from ..instrument import Instrument, magnitude, per_projection
 from ..limits import check_claim
 from ..series.files import Bounded, FrameFiles, Header, Layout, library, naming_damage
 from ..series.numbering import with_gaps
 from ..series.reading import Series
 
 _ANGLE = "PositionerPrimaryAngle"
+_LEAN = "PositionerSecondaryAngle"
+_STILL = ("DistanceSourceToDetector", "DistanceSourceToIsocenter", "DistanceSourceToPatient")
 _OF_SLICES = ("ConvolutionKernel", "ReconstructionDiameter", "ReconstructionAlgorithm")
 _VOLUME_CLASSES = ("Enhanced CT Image", "MR Image", "Emission Tomography", "X-Ray 3D", "Tomosynthesis Image")
 
@@ -91,8 +93,11 @@ def _describe(recording: Recording) -> None:
         with _tags(first) as tags:
             is_stacked = _ANGLE not in tags and position and position != tags.get("ImagePositionPatient")
             _add_geometry(recording, tags)
-            steps = np.ravel(np.array(tags.get(f"{_ANGLE}Increment") or [], float))
-            start = float(tags.get(_ANGLE) or 0)
+            turned, leaning = (_of_frames(tags, key, count) for key in (_ANGLE, _LEAN))
+            lean = float(tags.get(_LEAN) or 0)
+            table = (tags.get(f"Table{way}Increment") for way in ("Vertical", "Lateral", "Longitudinal"))
+            if tags.get("TableMotion") == "DYNAMIC" and any(np.array(each or 0, float).any() for each in table):
+                recording.other_geometry.append("the table moves (TableMotion)")
             is_linear = tags.get("PixelIntensityRelationship", "LIN") in ("LIN", "")
             if not is_linear or tags.get("PixelIntensityRelationshipSign") == -1:
                 recording.warnings.append(
@@ -101,11 +106,32 @@ def _describe(recording: Recording) -> None:
                 )
         if is_stacked:
             raise _slices(first)
-        if not last and len(steps) in (1, count):
-            # The standard has each frame's offset from the first, or one step for all. Some write each frame's step.
-            offsets = steps if len(steps) > 1 and np.ptp(steps) > 45 else np.cumsum(np.resize(steps, count)) - steps[0]
-            recording.read_angles = lambda: Angles(start + offsets, f"{_ANGLE}Increment", "degrees")
+        if not last and turned is not None:
+            recording.read_angles = lambda: Angles(turned, f"{_ANGLE}Increment", "degrees")
+        _add_orbit(recording, np.full(count, lean) if last or leaning is None else leaning)
     recording.angle_place = f"no {_ANGLE} that changes; see --angle-key"
+
+
+def _of_frames(tags: Any, key: str, count: int) -> np.ndarray | None:
+    """An angle in each frame of one file, if it has an increment."""
+    steps = np.ravel(np.array(tags.get(f"{key}Increment") or [], float))
+    if len(steps) not in (1, count):
+        return None
+    # The standard has each frame's offset from the first, or one step for all. Some write each frame's step.
+    are_offsets = len(steps) > 1 and (np.ptp(steps) > 45 or key == _LEAN and not steps[0])
+    return float(tags.get(key) or 0) + (steps if are_offsets else np.cumsum(np.resize(steps, count)) - steps[0])
+
+
+def _add_orbit(recording: Recording, leans: np.ndarray) -> None:
+    """A positive second angle takes the detector towards the head, which is at the frames' top."""
+    headers = recording.read_headers() if recording.read_headers else {}
+    leans = headers[_LEAN].values if _LEAN in headers else leans
+    recording.instrument = replace(recording.instrument, leans=per_projection(leans, -np.pi / 180))
+    if _ANGLE in headers and np.nanstd(headers[_ANGLE].values) > 1:
+        recording.read_angles = lambda: headers[_ANGLE]
+    for key in filter(headers.__contains__, _STILL):
+        if (most := np.nanmax(headers[key].values)) - np.nanmin(headers[key].values) > 0.01 * most:
+            recording.other_geometry.append(f"its {key} changes from view to view")
 
 
 def _add_geometry(recording: Recording, tags: Any) -> None:

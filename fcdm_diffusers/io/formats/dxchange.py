@@ -47,6 +47,8 @@ def read(file: h5py.File, path: str) -> Recording:
     )
     among = np.ones(views, bool) if keys is None else keys == PROJECTION
     recording.instrument, recording.notes = measurement.read(root, among)
+    if recording.instrument.is_helical and (voxel := recording.instrument.voxel_size):
+        recording.pitch = -voxel * (storage.setting(root, f"{_ACQUISITION}/pixels_y_per_360_deg") or 0)
     if isinstance(data, h5py.Dataset):
         recording.origin = Origin(Layout(DXCHANGE, file, path, data, keys, recording.instrument))
     return recording

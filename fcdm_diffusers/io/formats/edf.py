@@ -14,7 +14,7 @@ import numpy as np
 
 from ..format import Format
 from ..frames import Angles, DamagedError, Recording
-from ..instrument import magnitude
+from ..instrument import magnitude, per_projection
 from ..limits import check_claim
 from ..series.files import FrameFiles, Header, Layout, library, naming_damage
 from ..text import Settings
@@ -103,7 +103,7 @@ def _describe(recording: Recording) -> None:
         return
     assert recording.read_headers is not None
     if (heights := recording.read_headers().get("sz")) is not None:
-        recording.instrument = replace(recording.instrument, heights=tuple((1e-3 * heights.values).tolist()))
+        recording.instrument = replace(recording.instrument, heights=per_projection(heights.values, -1e-3))
     beside = [path for path in first.parent.glob("*.info") if first.name.startswith(path.stem)]
     if not beside:
         return

@@ -2,6 +2,7 @@
 
 import posixpath
 from contextlib import suppress
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -167,7 +168,9 @@ def read(found: Surroundings) -> Recording:
         recording.angle_place = f"{found.entry.strip('/')}/sample/rotation_angle"
     detector = next((home for home in found.homes if "/instrument/" in home), found.homes[0])
     entry = file[found.entry]
-    recording.instrument, notes = nexus_instrument.read(entry, posixpath.relpath(detector, found.entry), among)
+    instrument, notes = nexus_instrument.read(entry, posixpath.relpath(detector, found.entry), among)
+    monitor = nexus_instrument.monitor(entry, among, ~among if keys is None else keys == FLAT)
+    recording.instrument = replace(instrument, monitor=monitor, leans=recording.instrument.leans)
     recording.notes += notes
     if kind != "HDF5":
         references = [(file[path], role) for path, role in apart.items() if path not in found.tree.broken]

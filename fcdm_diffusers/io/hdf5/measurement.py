@@ -3,7 +3,7 @@
 import h5py
 import numpy as np
 
-from ..instrument import Instrument
+from ..instrument import Instrument, per_projection
 from . import storage
 from .quantities import Quantities, write
 
@@ -32,6 +32,7 @@ def read(root: h5py.Group, among: np.ndarray) -> tuple[Instrument, list[str]]:
     if pixel and not at_sample and magnification and magnification > 0:
         at_sample = pixel / magnification
     kind = found.text("process/acquisition/scan_type")
+    raised = next(filter(len, (found.positions(name, among) for name in _STAGE)), None)
     instrument = Instrument(
         pixel_size=pixel,
         pixel_height=found.length(_pixel_unit, *_HEIGHT),
@@ -41,7 +42,7 @@ def read(root: h5py.Group, among: np.ndarray) -> tuple[Instrument, list[str]]:
         sample_detector_distance=found.length("mm", *_DISTANCE),
         is_helical=kind.lower() == "helical" if kind else None,
         sample_name=found.text(_NAME),
-        heights=next(filter(None, (found.positions(name, among) for name in _STAGE)), None),
+        heights=per_projection(raised, -1),
     )
     return instrument, found.notes
 

@@ -1,9 +1,11 @@
 """The instrument in a NeXus entry, in the places and with the default units of the ESRF's programs."""
 
+from contextlib import suppress
+
 import h5py
 import numpy as np
 
-from ..instrument import Instrument
+from ..instrument import Instrument, per_projection
 from . import storage
 from .quantities import Quantities, write
 from .writing import nexus_group
@@ -34,7 +36,9 @@ def read(entry: h5py.Group, detector: str, among: np.ndarray) -> tuple[Instrumen
         at_sample = at_sample or pixel
     view, half = found.text(f"{detector}/field_of_view"), found.flag(f"{detector}/half_acquisition")
     vertical = _vertical_axis(entry)
-    heights = filter(None, (found.positions(f"sample/{axis}_translation", among) for axis in vertical or "yz"))
+    stage = {axis: found.positions(f"sample/{axis}_translation", among) for axis in "xyz"}
+    up = vertical or max("yz", key=lambda axis: np.nanstd(stage[axis]) if len(stage[axis]) else -1)
+    leftwards, along_the_beam = "xz" if up == "y" else "yx"
     left_right, up_down = _flips(found, detector, vertical or "y")
     instrument = Instrument(
         pixel_size=pixel,
@@ -48,9 +52,34 @@ def read(entry: h5py.Group, detector: str, among: np.ndarray) -> tuple[Instrumen
         flipped_up_down=up_down,
         half_acquisition=view.lower() == "half" if view and half is None else half,
         sample_name=found.text("sample/name", "sample/sample_name"),
-        heights=max(heights, key=lambda values: max(values, default=0) - min(values, default=0), default=None),
+        heights=per_projection(stage[up], 1 if up_down else -1),
+        sideways=per_projection(stage[leftwards], 1 if left_right else -1),
+        depths=per_projection(stage[along_the_beam]),
     )
     return instrument, found.notes
+
+
+def monitor(entry: h5py.Group, views: np.ndarray, flats: np.ndarray) -> tuple[float, ...] | None:
+    """The monitor's counts during these of the frames, over those during their flats, or over their greatest.
+
+    Between two series of flats the counts are interpolated in time, as the flat is.
+    """
+    counts = np.empty(0)
+    with suppress(OSError, ValueError):
+        if (node := storage.optional(entry, "control/data")) is not None:
+            counts = storage.numbers(node)
+    if len(counts) != len(views) or not views.any():
+        return None
+    counts = np.where(np.isfinite(counts) & (counts > 0), counts, np.nan)
+    (at,), (lit,) = np.nonzero(views), np.nonzero(flats & np.isfinite(counts))
+    if np.isfinite(counts[at]).mean() < 0.9:
+        return None
+    level = np.nanmax(counts[at])
+    if len(lit):
+        series = np.split(lit, np.flatnonzero(np.diff(np.searchsorted(at, lit))) + 1)
+        level = np.interp(at, [each.mean() for each in series], [counts[each].mean() for each in series])
+    known = at[np.isfinite(counts[at])]
+    return per_projection(np.interp(at, known, counts[known]) / level)
 
 
 def _version(entry: h5py.Group) -> float | None:

@@ -45,15 +45,15 @@ class Quantities:
         word = storage.text(node).lower() or str(np.ravel(node[()])[0].astype(float) != 0).lower()
         return {"true": True, "1": True, "false": False, "0": False}.get(word)
 
-    def positions(self, name: str, among: np.ndarray) -> tuple[float, ...] | None:
-        """A stage's position in metres for each projection. `among` marks those among all frames."""
+    def positions(self, name: str, among: np.ndarray) -> np.ndarray:
+        """A stage's positions in metres, if it has several. `among` marks the projections among all frames."""
         with suppress(OSError, ValueError):
             if (node := storage.optional(self.root, name)) is not None:
                 values, unit = storage.numbers(node), metres_in(storage.unit_of(node) or "mm")
                 values = values[among] if len(values) == len(among) else values
-                if unit and len(values) == among.sum() and np.isfinite(values).all():
-                    return tuple((values * unit).tolist())
-        return None
+                if unit and np.isfinite(values).sum() > 1:
+                    return values * unit
+        return np.empty(0)
 
     def _first(self, names: tuple[str, ...], usual: Usual, size_of: Callable[[str], float | None]) -> float | None:
         for name in names:

@@ -1,6 +1,6 @@
 """Nikon's (X-Tek's) .xtekct file, and the tables of angles beside it."""
 
-from math import atan2, degrees, radians, sin
+from math import atan2, degrees
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +32,7 @@ def parse(settings: Settings) -> SetUp:
     # Readers disagree on the sign of the detector's offsets. Sideways, the axis that is found shows it.
     is_offset = bool(settings.number("DetectorOffsetX"))
     lifted = (settings.number("DetectorOffsetY") or 0) * unit / (width * aspect) if width else None
-    leans = abs(sin(radians(settings.number("ObjectTilt") or 0))) * (columns or 2000) / 2 > 1
+    is_helical = "heli" in path.suffix.lower()
     table = [f"BeamHardeningLUTFile={name}"] if (name := settings.text("BeamHardeningLUTFile")) else []
     return SetUp(
         maker="Nikon",
@@ -51,12 +51,12 @@ def parse(settings: Settings) -> SetUp:
         column_offset=None if is_offset else 0.0,
         axis_offset=None if is_offset else axis,
         tilt=tilt,
-        is_helical="heli" in path.suffix.lower(),
+        sense=1,
+        pitch=-unit * (settings.number("Pitch") or 0) if is_helical else None,
+        lean=-(settings.number("ObjectTilt") or 0),
+        is_helical=is_helical,
         white_level=settings.number("WhiteLevel"),
         unapplied={
-            "The axis leans towards the source, as in laminography, and is taken as upright.": (
-                settings.changed({"ObjectTilt": 0}) if leans else []
-            ),
             "If the table was moved along the beam, give --source-distance.": settings.changed({"ObjectOffsetY": 0}),
             "Values will differ from those of Nikon's program. --hardening takes a polynomial.": (
                 settings.changed(_NO_HARDENING | {"Scattering": 0}) + table

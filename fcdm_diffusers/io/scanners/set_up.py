@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from ...options.reading import Reading
 from ..frames import Angles, Recording, listed
-from ..instrument import FAR_SOURCE, Instrument, magnitude
+from ..instrument import FAR_SOURCE, Instrument, magnitude, per_projection
 from . import drift, source_row
 
 
@@ -35,7 +35,11 @@ class SetUp:
     column_offset: float | None = None
     axis_offset: float | None = None
     tilt: float | None = None  # degrees
-    heights: np.ndarray | None = None  # of the stage, by place
+    sense: int | None = None  # with the angles as they are handed on
+    moves: dict[str, np.ndarray] = field(default_factory=dict)  # by `Instrument`'s names for them, and by place
+    pitch: float | None = None  # as `Recording` counts it
+    lean: float | None = None  # degrees, as `Instrument` counts them
+    other_geometry: list[str] = field(default_factory=list)  # settings for which the scan is refused
     is_helical: bool = False
     white_level: float | None = None
     is_corrected: bool = False  # the flats and darks in its folder have been applied already
@@ -56,6 +60,8 @@ def apply(set_up: SetUp, recording: Recording, how: Reading) -> None:
     for effect, settings in set_up.unapplied.items():
         recording.warnings += [f"Not applied from {name}: {listed(settings, 12)}. {effect}"] if settings else []
     recording.flat_value, recording.counter_clockwise = set_up.white_level, set_up.counter_clockwise
+    recording.pitch = set_up.pitch and 1e-3 * set_up.pitch
+    recording.other_geometry += [f"{listed(set_up.other_geometry)} in {name}"] if set_up.other_geometry else []
     if set_up.is_corrected:
         recording.flats, recording.darks, recording.lost_references = [], [], {}
         for lines in (recording.notes, recording.warnings):
@@ -81,9 +87,13 @@ def _instrument(set_up: SetUp, shape: tuple[int, int, int], binning: int | None,
     def index(offset: float | None, size: int) -> float | None:
         return None if offset is None or binning is None else (size - 1) / 2 + offset / binning
 
-    source, detector, heights = set_up.source_distance, set_up.detector_distance, set_up.heights
+    def moves(name: str) -> tuple[float, ...] | None:
+        table = set_up.moves.get(name)
+        return None if table is None else per_projection(at_places(table, places), 1e-3)
+
+    source, detector = set_up.source_distance, set_up.detector_distance
     pixel = magnitude(set_up.pixel_size, 1e-3 * (binning or 1))
-    instrument = Instrument(
+    return Instrument(
         pixel_size=pixel,
         pixel_height=pixel and magnitude(set_up.aspect, pixel) if set_up.aspect != 1 else None,
         sample_pixel_size=None if pixel else magnitude(set_up.voxel_size, 1e-3 * (binning or 1)),
@@ -95,10 +105,12 @@ def _instrument(set_up: SetUp, shape: tuple[int, int, int], binning: int | None,
         source_column=index(set_up.column_offset, shape[2]),
         axis_column=index(set_up.axis_offset, shape[2]),
         axis_tilt=set_up.tilt,
+        sense=set_up.sense,
+        heights=moves("heights"),
+        sideways=moves("sideways"),
+        depths=moves("depths"),
+        leans=per_projection(np.full(len(places), np.deg2rad(set_up.lean))) if set_up.lean else None,
     )
-    if heights is None or not len(heights):
-        return instrument
-    return replace(instrument, heights=tuple((1e-3 * heights[np.minimum(places, len(heights) - 1)]).tolist()))
 
 
 def _binning(set_up: SetUp, recording: Recording) -> int | None:

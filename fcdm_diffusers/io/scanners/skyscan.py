@@ -40,6 +40,7 @@ def parse(settings: Settings, prefix: str | None = None) -> SetUp | None:
         angles=lambda places: Angles(step * places, f"{path.name}'s Rotation Step", "degrees") if step else None,
         counter_clockwise=f"{path.name} has the direction CW" if direction == "CW" else None,
         row_offset=(rows - 1) / 2 - line if rows and line else None,  # lines count upwards, as NRecon's slices do
+        sense=-1 if direction in ("CC", "CCW", "CW") else None,
         is_helical=bool(re.search("spiral|heli", settings.text("Scanning Trajectory"), re.IGNORECASE)),
         white_level=white if is_corrected and white and 0 < white < 2 ** min(bits, 32) else None,
         shift_table=_shift_table(settings, prefix),

@@ -9,9 +9,11 @@ import numpy as np
 from ..frames import Angles
 from ..limits import MAX_VIEWS
 from ..text import Settings, read_text
+from ..trajectory import shows
 from .set_up import SetUp
 
 SUFFIXES = (".pca",)
+_MOVES = {"YS": ("heights", -1), "XS": ("sideways", 1), "ZS": ("depths", -1)}  # ZS is minus the source's distance
 _NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?")
 
 
@@ -36,6 +38,7 @@ def parse(settings: Settings) -> SetUp | None:
         return Angles(places * sector / views, f"{path.name}'s RotationSector", "degrees") if views and sector else None
 
     corrections = np.nan_to_num(frames.get("CValue", np.zeros(1)))
+    is_tilted = shows(np.deg2rad(settings.number("[Geometry]Tilt") or 0), columns or 2000)
     return SetUp(
         maker="Waygate",
         path=path,
@@ -52,7 +55,12 @@ def parse(settings: Settings) -> SetUp | None:
         row_offset=row - (rows - 1) / 2 if rows and row is not None else None,
         column_offset=column_offset,
         axis_offset=column_offset + axis if axis and column_offset is not None else None,
-        heights=stage.get("YS"),
+        sense=-1,
+        moves={name: sign * stage[motor] for motor, (name, sign) in _MOVES.items() if motor in stage},
+        other_geometry=[
+            *_other_geometry(settings, stage),
+            *settings.changed({"[Geometry]Tilt": 0} if is_tilted else {}),
+        ],
         white_level=settings.number("FreeRay"),
         is_corrected=True,
         unusable=np.flatnonzero(frames.get("Use", np.ones(1)) == 0).tolist(),
@@ -64,9 +72,7 @@ def parse(settings: Settings) -> SetUp | None:
             "The frames are taken as upright. If the slices are mirrored, give --reverse-angles.": settings.changed(
                 {"[Image]Rotation": 0, "MirrorX": 0, "MirrorY": 0}
             ),
-            "The scan is taken as one circle.": settings.changed(
-                {"[CT]Type": 0, "[Trajectory]Active": 0, "[Multiscan]Active": 0, "NoRotation": 0}
-            ),
+            "Only this one of the scans is used.": settings.changed({"[Multiscan]Active": 0}),
             "--align finds the views' shifts.": ["CValue in its .pcp"] if np.ptp(corrections) > 0.25 else [],
             "Values will differ from those of Waygate's program. --hardening takes a polynomial.": settings.changed(
                 {"BHC_Param": 0}
@@ -74,6 +80,15 @@ def parse(settings: Settings) -> SetUp | None:
             "The pixels are taken as square.": settings.changed({"VoxelSizeY": 0}) if abs(aspect - 1) > 1e-3 else [],
         },
     )
+
+
+def _other_geometry(settings: Settings, stage: dict[str, np.ndarray]) -> list[str]:
+    """A trajectory is known only from the table of the motors. XD shifts the detector, and the frames are put back."""
+    motors = (name for name in stage if re.fullmatch("[A-Z][SDT]", name) and name not in (*_MOVES, "RS", "XD"))
+    moving = [f"a moving {name}" for name in motors if (np.abs(np.diff(stage[name])) > 1e-3).any()]
+    kinds = settings.changed({"[CT]Type": 0, "[Trajectory]Active": 0})
+    unknown = [f"{kind} without a .pcj of the motors' positions" for kind in kinds if "YS" not in stage]
+    return [*settings.changed({"NoRotation": 0}), *unknown, *moving]
 
 
 def _table(path: Path) -> dict[str, np.ndarray]:

@@ -9,10 +9,11 @@ import numpy as np
 
 from ..format import Format, Source
 from ..frames import Angles, DamagedError, Frames, Recording
-from ..instrument import Instrument, magnitude
+from ..instrument import Instrument, magnitude, per_projection
 from ..limits import check_claim, check_shape
 from ..pixels.values import COUNTS, TRANSMISSION
 from ..series.files import FrameWise, Mapped, library, naming_damage
+from ..trajectory import travels
 
 _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
 _FRAMES_A_FOLDER = 100
@@ -161,22 +162,30 @@ def _add_geometry(file: _File, recording: Recording) -> None:
     recording.instrument = instrument = Instrument(
         sample_pixel_size=magnitude(file.number("ImageInfo/PixelSize"), 1e-6),
         energy=energy and (energy / 1e3 if energy > 100 else energy),  # soft X-ray microscopes write electronvolts
-        heights=tuple((1e-6 * file.numbers("ImageInfo/YPosition")[:count].astype(float)).tolist()) or None,
-        axis_column=(columns - 1) / 2 + shift if shift and abs(shift) < columns / 2 else None,
+        heights=per_projection(file.numbers("ImageInfo/YPosition")[:count], -1e-6),
+        axis_column=(columns - 1) / 2 - shift if shift and abs(shift) < columns / 2 else None,
     )
+    for key in ("XPosition", "ZPosition"):  # of a stage that turns with the sample. Shifts would undo its moves.
+        if recording.shifts is None and travels(1e-6 * file.numbers(f"ImageInfo/{key}")[:count], instrument):
+            recording.other_geometry.append(f"its {key} moves the sample across the axis")
     near, far = (np.abs(file.numbers(f"ImageInfo/{end}toRADistance")[:count].astype(float)) for end in "SD")
     source, behind = (magnitude(next(iter(each.tolist()), None), 1e-3) for each in (near, far))
     geometry = file.number("ImageInfo/XrayGeometry", dtype="<i4")
     if geometry == 1 or (geometry is None and source):  # and not a microscope with a condenser, which has no fan
-        recording.instrument = instrument = replace(instrument, source_distance=source, sample_detector_distance=behind)
+        near, far = (np.where(each > 0, each, np.nan) for each in (near, far))  # 0 in frames that were never taken
+        recording.instrument = instrument = replace(
+            instrument,
+            source_distance=source,
+            sample_detector_distance=behind,
+            sense=-1,
+            depths=per_projection(near, 1e-3) if _changes(near) else None,
+        )
         detector, voxel = instrument.detector_distance, instrument.sample_pixel_size
         pixel = voxel * detector / source if voxel and detector and source else None
         lengths = {"source_distance": source, "detector_distance": detector, "pixel_size": pixel}
         recording.fan = {name: length and float(f"{1e3 * length:.7g}") for name, length in lengths.items()}
-        if any(np.ptp(each[each > 0]) > 1e-3 * each.max() for each in (near, far) if (each > 0).any()):
-            recording.warnings.append(
-                f"The source or the detector moves during {file.path.name}. The first view's distances are taken."
-            )
+        if _changes(near + far if len(near) == len(far) else far):
+            recording.other_geometry.append("the distance from the source to the detector changes from view to view")
     if count > 1 and (mode := file.number("ImageInfo/AcquisitionMode", dtype="<i4")):
         recording.warnings.append(
             f"{file.path.name} has the AcquisitionMode {mode:g}, and a tomography has 0. It is read as one."
@@ -186,6 +195,11 @@ def _add_geometry(file: _File, recording: Recording) -> None:
             f"Not applied from {file.path.name}: BeamHardening={hardening:g}. Values will differ from those of Zeiss' "
             "program. --hardening takes a polynomial."
         )
+
+
+def _changes(distances: np.ndarray) -> bool:
+    known = distances[np.isfinite(distances)]
+    return bool(len(known) and np.ptp(known) > 1e-3 * known.max())
 
 
 FORMAT = Format(

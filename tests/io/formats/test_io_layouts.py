@@ -285,4 +285,4 @@ def test_metadata_that_cannot_be_used_does_not_stop_a_scan(tmp_path):
 def test_the_stages_height_follows_the_files_coordinates(tmp_path, attributes, moving, seen):
     fields = {f"entry/sample/{axis}_translation": (np.arange(34.0) * (axis == moving), "um") for axis in "xyz"}
     path = write_hdf5(write_nxtomo(tmp_path / "s.nx", *nxtomo_frames()), fields, {"entry": attributes})
-    np.testing.assert_allclose(instrument_of(path).heights, np.arange(4, 34) * 1e-6 * seen)
+    np.testing.assert_allclose(instrument_of(path).heights, np.arange(4, 34) * -1e-6 * seen)

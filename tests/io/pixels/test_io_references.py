@@ -127,9 +127,9 @@ def test_flats_given_from_within_the_series_leave_no_gap(tmp_path):
 
 def test_darks_alone_at_the_start_of_a_range_are_warned_of(tmp_path):
     save(save(tmp_path, "p_{}.tif", np.concatenate([darks(), counts()])), "flat_{}.tif", flats())
-    with pytest.warns(ScanWarning, match="Frames 0–1 hold no view.*--frames 2:32"):
+    with pytest.warns(ScanWarning, match="Frames 0–1 hold no view.*--frames 2:32 --angle-range -12 180,"):
         open_scan(tmp_path, **HALF).close()
-    assert "Warning" not in assert_reads(tmp_path, frames="2:32", darks=OFFSET, **HALF)
+    assert "Warning" not in assert_reads(tmp_path, frames="2:32", darks=OFFSET, angle_range=(-12, 180))
 
 
 def test_an_overexposed_view_is_no_flat(tmp_path):

@@ -5,16 +5,13 @@ import pytest
 import tifffile
 from balls import cone_views
 from io_scans import WIDTH, assert_reads, integrals, open_quietly
-from scanner_files import FAN, TURN, WHITE, frames, nikon, skyscan, xradia
+from scanner_files import FAN, PCA, TURN, WHITE, frames, nikon, skyscan, waygate, xradia
 
 from fcdm_diffusers import reconstruct_scan
 from fcdm_diffusers.io import open_scan
 from fcdm_diffusers.physics import ConeBeam
 
 AIR = {"Reference Intensity": WHITE}
-PCA = """[Geometry]\nFDD=400\nFOD=100\nVoxelSizeX=0.05\nVoxelSizeY=0.05\nCalibValue=-1.5\ncx=33.5\ncy=1\nTilt=0.0
-[CalibValue]\nNumberImages=18\n[CT]\nType=0\nNumberImages=30\nRotationSector=360\n[AutoScO]\nActive=1
-[Trajectory]\nActive=0\n[Image]\nDimX=64\nDimY=3\nRotation=0\nFreeRay=60000\n"""
 
 
 def opened(path, **options):
@@ -26,17 +23,6 @@ def cone(rows, source_row, views=60):
     beam = ConeBeam(100, 400, 4.0, sense=1, source_row=source_row)
     lines = cone_views(np.arange(views) * 2 * np.pi / views, rows, WIDTH, beam, 32.7, noise=0.002)
     return np.rint(WHITE * np.exp(-lines.swapaxes(0, 1))).astype("u2")
-
-
-def waygate(folder, text=PCA):
-    (folder / "plug.pca").write_text(text)
-    for number, frame in enumerate(frames(np.r_[TURN, 360]), 1):
-        tifffile.imwrite(folder / f"plug{number:05}.tif", frame)
-    for name, level in [("plug_bright_100kV_1Det.tif", 9000), ("plug_Dark_1000.tif", 900)]:
-        tifffile.imwrite(folder / name, np.full((3, WIDTH), level, "u2"))
-    for number in range(4, 30, 3):  # the scanner's own check of the sample's drift
-        tifffile.imwrite(folder / f"plugASO_{number:05}.tif", frames()[number])
-    return folder / "plug.pca"
 
 
 @pytest.mark.parametrize(("direction", "sign"), [("CC", 1), ("CW", -1)])
@@ -69,7 +55,7 @@ def test_nikons_axis_and_what_is_not_applied(tmp_path):
     file.with_stem("part_recon").write_text(file.read_text("cp1252").replace("Bottom=0", "Bottom=0.006"))
     found = opened(tmp_path).instrument
     assert (found.axis_column, found.axis_tilt) == pytest.approx((31.515, np.rad2deg(0.01)), abs=1e-3)
-    changes = {"CoefX2": 0.25, "Scattering": 0.1, "ObjectTilt": 30, "DetectorPixelSizeY": 0.3, "ObjectOffsetY": 2}
+    changes = {"CoefX2": 0.25, "Scattering": 0.1, "DetectorPixelSizeY": 0.3, "ObjectOffsetY": 2}
     said = "\n".join(opened(nikon(tmp_path, **changes)).warnings)
     assert all(key in said for key in changes)
 
@@ -204,4 +190,4 @@ def test_xradia_holds_counts_or_transmission_and_never_line_integrals(tmp_path):
 def test_xradias_axis_energy_and_distance(tmp_path):
     changes = {"ReconSettings/CenterShift": np.float32(2), "ImageInfo/Energy": np.float32([520] * 30)}
     found = opened(xradia(tmp_path / "s.txrm", **changes)).instrument
-    assert (found.axis_column, found.energy, found.phase_distance) == pytest.approx((33.5, 0.52, 0.075))
+    assert (found.axis_column, found.energy, found.phase_distance) == pytest.approx((29.5, 0.52, 0.075))

@@ -89,7 +89,7 @@ def test_a_slight_change_is_a_warning_and_one_turn_can_be_chosen(tmp_path):
     with pytest.warns(ScanWarning, match="turns differ.*--frames 0:60"):
         open_scan(path).close()
     assert_reads(path, turn + 360, integrals(turn, zoom=1.03), frames="60:")
-    assert_reads(path, turn, frames=(0, 60), angle_range=(0, 360))
+    assert_reads(path, turn, frames=(0, 60), angle_range=(0, 720))
     for frames in ("7", "60:200", "a:b"):
         with pytest.raises(ValueError, match="--frames takes A:B within the scan's 0:120"):
             open_scan(path, frames=frames)
