@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fcdm_diffusers.calibration.axis import AxisFit, fit_axis
 from fcdm_diffusers.data import defects
 from fcdm_diffusers.data.fields import log_uniform
 from fcdm_diffusers.physics import FanBeam
-from fcdm_diffusers.physics.axis import AxisFit, fit_axis
 
 SCANS = ("half turn", "full turn", "fan, short", "fan, full")
 CONDITIONS = ("ordinary", "defects", "truncated", "low counts", "differential")

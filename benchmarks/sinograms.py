@@ -12,9 +12,9 @@ import torch
 from public_scans import SCANS, FullScan, Store, add_arguments, best_step
 
 from fcdm_diffusers import FCDMInpaintPipeline
+from fcdm_diffusers.calibration.axis import find_geometry
 from fcdm_diffusers.evaluation.baselines import cubic, descend_tv, linear
 from fcdm_diffusers.evaluation.metrics import psnr
-from fcdm_diffusers.physics.axis import find_geometry
 from fcdm_diffusers.physics.solver import SliceSolver
 
 # Whether TV starts from the coarse pass, whether it is non-negative if air is seen, and its iterations.

@@ -17,6 +17,7 @@ LAYERS = [
     "options",
     "geometry",
     "physics",
+    "calibration",
     "models",
     "schedulers",
     "recon",

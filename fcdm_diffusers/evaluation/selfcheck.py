@@ -10,9 +10,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..calibration.axis import find_geometry
 from ..geometry.angles import arc_order, match_angles, widest_gap
 from ..physics import ConeBeam
-from ..physics.axis import find_geometry
 from ..physics.interpolation import bridge_gaps
 from ..physics.projectors.base import ramp_filter
 from ..physics.threads import loop_threads, loops_alone, side_by_side

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from ..calibration.axis import find_geometry
 from ..geometry.angles import arc_order
 from ..geometry.coverage import Coverage
 from ..geometry.ranges import overlap
 from ..io import Scan
 from ..models.prior import NEIGHBOURS
 from ..physics import ConeBeam, ConeProjector, FanBeam
-from ..physics.axis import find_geometry
 from .figures import reconstruct, within_view
 
 

@@ -174,7 +174,7 @@ class Scan:
         excess = np.maximum(marks, 0) if (marks > 0).any() else None
         self._clear_rows.update(np.compress(~(marks > 0).any((1, 2)), wanted).tolist())
         bounded = integrals if excess is None else integrals + excess
-        if terms := self.reading.hardening:
+        if terms := self.reading.hardening_terms:
             bounded = np.polynomial.polynomial.polyval(bounded, np.array([0, *terms], np.float32))
             values = bounded if self.values == LINE_INTEGRALS else np.exp(-bounded)
         elif self.values != LINE_INTEGRALS:  # whoever reads them will take their logarithm

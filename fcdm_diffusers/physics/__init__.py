@@ -1,8 +1,10 @@
-"""Beams, projectors, FBP, the axis and total variation. Knows no networks and no files."""
+"""Beams, projectors, FBP and total variation. Knows no networks and no files."""
+
+from typing import Any
 
 from ..geometry import Geometry
 from ..geometry.beams import ConeBeam, FanBeam
-from .axis import find_center
+from . import axis
 from .operators import fbp
 from .operators import projector_named as projector_named
 from .projectors.base import Projector
@@ -23,3 +25,9 @@ __all__ = [
     "fbp",
     "find_center",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "find_center":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return axis.find_center

@@ -16,10 +16,10 @@ from diffusers.utils import BaseOutput
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..calibration.axis import find_geometry
 from ..geometry.coverage import Coverage
 from ..models import BFDCAutoencoderKL, FCDMUNet2DModel, FEMEModel, SlicePriorModel
 from ..physics import ConeBeam, FanBeam
-from ..physics.axis import find_geometry
 from ..physics.interpolation import bridge_gaps
 from ..physics.volume.stacks import Workspace, each, read_one
 from ..recon.conditioning import LITERAL_PLANES, PRIOR_PLANES

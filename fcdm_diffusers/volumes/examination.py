@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from ..calibration.axis import AxisFit
 from ..geometry.beams import CONE_LIMIT_DEGREES
 from ..geometry.coverage import Coverage
 from ..io import Scan
 from ..options.volumes import Method, Reconstruction
 from ..physics import ConeBeam, FanBeam
-from ..physics.axis import AxisFit
 from ..physics.field import cut_off_warning
 from ..physics.threads import loops_alone
 from .job import Findings

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ..calibration.axis import AxisFit, fit_axis
+from ..calibration.axis.facing import facing_the_axis, level_rows, plain_fan
+from ..calibration.axis.finding import NO_MATCH
+from ..calibration.axis.shifts import FEWEST_ROWS, GRIDS, shifts_across, shifts_along, shifts_of_sums
+from ..calibration.axis.slices import Slice, clearest, tolerance
+from ..calibration.axis.tilt import BLANK
 from ..geometry.angles import arc_order
 from ..io import Scan
 from ..options.volumes import Placing
 from ..physics import ConeBeam, FanBeam
-from ..physics.axis import AxisFit, fit_axis
-from ..physics.axis.facing import facing_the_axis, level_rows, plain_fan
-from ..physics.axis.finding import NO_MATCH
-from ..physics.axis.shifts import FEWEST_ROWS, GRIDS, shifts_across, shifts_along, shifts_of_sums
-from ..physics.axis.slices import Slice, clearest, tolerance
-from ..physics.axis.tilt import BLANK
 
 # The rows that the axis may be fitted to are read in one pass, as each pass may have to decode every frame.
 _FEWEST_ROWS, _MOST_ROWS, _MOST_PIXELS = 9, 54, 2**24

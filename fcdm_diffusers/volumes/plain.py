@@ -8,12 +8,12 @@ import numpy as np
 import torch
 
 from .. import __version__
+from ..calibration.axis import AxisFit
 from ..geometry.angles import radii
 from ..io import Scan
 from ..io.scan import Slices
 from ..options.volumes import Method, Reconstruction
 from ..physics import ConeBeam, ConeProjector, FanBeam
-from ..physics.axis import AxisFit
 from ..physics.field import FieldFBP, slice_width
 from .examination import axis_of, corrected
 from .job import Estimate, Findings, block_rows

@@ -13,10 +13,10 @@ from fan_discs import fan_of, fan_sinogram
 from scipy.ndimage import rotate, shift
 
 from fcdm_diffusers import inpaint_scan, reconstruct_scan
+from fcdm_diffusers.calibration.axis import find_geometry, fit_axis
 from fcdm_diffusers.evaluation import self_check
 from fcdm_diffusers.io import open_scan
 from fcdm_diffusers.options.volumes import Method
-from fcdm_diffusers.physics.axis import find_geometry, fit_axis
 from fcdm_diffusers.physics.opaque import Opaque
 from fcdm_diffusers.volumes.placing import place
 

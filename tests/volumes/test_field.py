@@ -9,8 +9,8 @@ from fan_discs import fan_of, fan_sinogram, scan_arc
 from io_scans import write_without_flats
 
 from fcdm_diffusers import reconstruct_scan
+from fcdm_diffusers.calibration.axis import AxisFit
 from fcdm_diffusers.physics import fbp
-from fcdm_diffusers.physics.axis import AxisFit
 from fcdm_diffusers.physics.field import cut_off_warning, slice_width
 from fcdm_diffusers.volumes import plain
 

@@ -8,7 +8,7 @@ import pytest
 from discs import disc_sinogram, half_turn
 from fan_discs import fan_of, fan_sinogram, scan_arc
 
-from fcdm_diffusers.physics.axis import find_center, find_geometry, fit_axis
+from fcdm_diffusers.calibration.axis import find_center, find_geometry, fit_axis
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 TURNS = pytest.mark.parametrize("turns", [1, 2], ids=["half turn", "full turn"])

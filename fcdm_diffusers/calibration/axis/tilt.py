@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...geometry.angles import middle
 from ...geometry.beams import FanBeam
-from ..interpolation import sample_columns
+from ...physics.interpolation import sample_columns
 from .evidence import Evidence, gather
 from .facing import facing_the_axis, level_rows, plain_fan, real_columns, with_sense_of
 from .fan_check import fan_warning

@@ -14,11 +14,11 @@ from torch.nn.functional import avg_pool1d
 
 from ...geometry.angles import middle
 from ...geometry.beams import FanBeam
-from ..filters import blur
-from ..interpolation import extend_views
-from ..operators import make_projector
-from ..projectors.base import fft_length
-from ..tv import TVGrid
+from ...physics.filters import blur
+from ...physics.interpolation import extend_views
+from ...physics.operators import make_projector
+from ...physics.projectors.base import fft_length
+from ...physics.tv import TVGrid
 from .slices import SEARCHED, Slice, lowest
 
 _MOST_VIEWS = 128

@@ -8,8 +8,8 @@ from scipy.ndimage import gaussian_filter1d
 
 from ...geometry.angles import find_neighbours, middle
 from ...geometry.beams import FanBeam
-from ..filters import blur
-from ..interpolation import blend_neighbours
+from ...physics.filters import blur
+from ...physics.interpolation import blend_neighbours
 from .slices import SEARCHED, Match, Slice, lowest, usual_step
 
 _MOST_VIEWS = 192

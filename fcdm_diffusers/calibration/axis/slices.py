@@ -11,8 +11,8 @@ from scipy.ndimage import binary_dilation, median_filter
 from torch import Tensor
 
 from ...geometry.angles import FEWEST_VIEWS, SAME_ANGLE, arc_order, gaps_after
-from ..filters import median5
-from ..survey import Survey, survey
+from ...physics.filters import median5
+from ...physics.survey import Survey, survey
 
 SEARCHED = 0.3
 """A half turn's axis is looked for within this share of the detector on either side of its middle."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...geometry.beams import ConeBeam, FanBeam
-from ..interpolation import sample_columns
+from ...physics.interpolation import sample_columns
 
 _LEVEL, _FEWEST_LEVEL_ROWS = math.radians(1.5), 3
 

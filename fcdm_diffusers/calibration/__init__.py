@@ -1,0 +1,1 @@
+"""What the views say of the instrument. Knows no networks and no files."""
