@@ -12,7 +12,7 @@ test: $(VENV)/.test
 
 # What touches the Hugging Face libraries, on the oldest versions that setup.cfg allows.
 test-oldest: $(VENV)-oldest/.test
-	$(VENV)-oldest/bin/pytest tests/pipelines tests/models tests/schedulers tests/training tests/volumes/test_ahead.py
+	$(VENV)-oldest/bin/pytest tests/pipelines tests/models tests/schedulers tests/training
 
 # `fcdm demo` outside the checkout, installed from the last commit's wheel and from its git URL.
 test-install:

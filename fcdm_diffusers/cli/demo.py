@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from .options import add_model_arguments, at_least, check_new_files, load_pipeline, ratio
+from .options import add_model_arguments, at_least, load_pipeline, ratio
 
 _DEFAULT = Path("fcdm-demo.png")
 _ROWS, _PHOTONS = 9, 5000
@@ -12,7 +12,7 @@ _ROWS, _PHOTONS = 9, 5000
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", type=Path, default=_DEFAULT, metavar="FILE.png", help="default: %(default)s")
-    add("--overwrite", action="store_true", help="replace a file of another name than the default")
+    add("--overwrite", action="store_true", help="replace an earlier picture of another name than the default")
     add("--ratio", type=ratio, default=0.8, help="the share of views to remove (default: %(default)s)")
     add("--seed", type=at_least(0), default=0, help="of the pores and the noise")
     add("--beam", choices=["parallel", "cone"], default="parallel", help="of the scan (default: %(default)s)")
@@ -20,7 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    check_new_files([args.output], args.overwrite or args.output == _DEFAULT)
+    from ..volumes.places import check_file, is_picture
+
+    check_file(args.output, is_picture, [], args.overwrite or args.output == _DEFAULT)
     (_show_cone if args.beam == "cone" else _show_parallel)(args)
     print(f"Wrote {args.output}.")
 

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from .options import add_model_arguments, at_least, check_new_files, load_pipeline, ratio
+from .options import add_model_arguments, at_least, load_pipeline, ratio
 from .scan_options import add_scan_arguments, scan_options
 
 _PAPERS_SIZE, _LEAST_SIZE = 512, 16
@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--csv", type=Path, default=Path("fcdm-evaluation.csv"), metavar="FILE", help="default: %(default)s")
     add("--picture", type=Path, metavar="FILE.png", help="default: beside the CSV")
-    add("--overwrite", action="store_true", help="replace those files")
+    add("--overwrite", action="store_true", help="replace those of an earlier run")
     add("--ratios", nargs="+", type=ratio, default=[0.4, 0.6, 0.8], metavar="R", help="the shares of views to remove")
     add("--slices", type=at_least(1), metavar="N", help="evenly spaced ones (default: 1 a scan, or a whole test split)")
     add("--seed", type=at_least(0), default=0, help="of the random masks")
@@ -27,9 +27,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    picture = args.picture or args.csv.with_suffix(".png")
-    check_new_files([args.csv, picture], args.overwrite, inputs=args.scans)
-
     import numpy as np
     from tqdm.auto import tqdm
 
@@ -37,10 +34,16 @@ def run(args: argparse.Namespace) -> None:
     from ..data.masks import PATTERNS, make_mask
     from ..evaluation.figures import save_pictures
     from ..evaluation.subjects import subjects_of
-    from ..evaluation.table import draw_fills, fill_by_every_method, format_table, score_fills, write_csv
+    from ..evaluation.table import draw_fills, fill_by_every_method, format_table, is_table, score_fills, write_csv
     from ..io import open_scan
     from ..volumes.examination import beam_of
+    from ..volumes.places import check_file, is_picture
 
+    picture = args.picture or args.csv.with_suffix(".png")
+    if picture.resolve() == args.csv.resolve():
+        raise ValueError(f"{picture} is named twice, as the table and as the picture.")
+    check_file(args.csv, is_table, args.scans, args.overwrite)
+    check_file(picture, is_picture, args.scans, args.overwrite)
     size = _PAPERS_SIZE if args.resize is None else args.resize
     if 0 < size < _LEAST_SIZE:
         raise ValueError(f"--resize must be 0 or at least {_LEAST_SIZE}, got {size}.")

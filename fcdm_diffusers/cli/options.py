@@ -1,8 +1,7 @@
 """Argument types and checks that several commands share."""
 
 import argparse
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from ..options.declaring import add_flags, whole
@@ -31,18 +30,3 @@ def load_pipeline(args: argparse.Namespace, local_rank: int = 0) -> "FCDMInpaint
     from ..volumes import model
 
     return model.load_pipeline(Loading.among(vars(args)), local_rank)
-
-
-def check_new_files(files: Sequence[Path], overwrite: bool, inputs: Sequence[Path] = ()) -> None:
-    """Refuse before the work, not after it."""
-    taken = {path.resolve() for path in inputs}
-    for file in files:
-        if file.resolve() in taken:
-            raise ValueError(f"{file} is named twice, as an input or another output.")
-        taken.add(file.resolve())
-        if not file.parent.is_dir():
-            raise FileNotFoundError(f"The folder {file.parent} does not exist.")
-        if file.is_dir():
-            raise IsADirectoryError(f"{file} is a folder.")
-        if file.exists() and not overwrite:
-            raise FileExistsError(f"{file} exists. Give --overwrite, or another name.")

@@ -1,15 +1,18 @@
 """Write simulated full scans, with the defects of real instruments, as .npz files."""
 
 import argparse
+import zipfile
 from pathlib import Path
 
-from .options import at_least, check_new_files
+from .options import at_least
+
+_MARK = b"Simulated by fcdm-diffusers"  # The archive's comment. A real scan can have the same arrays.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", type=Path, required=True, metavar="DIR")
-    add("--overwrite", action="store_true", help="replace files of the same names")
+    add("--overwrite", action="store_true", help="replace simulated scans of the same names")
     add("--count", type=at_least(1), default=16, help="default: %(default)s")
     add("--columns", type=at_least(1), help="32 to 8192 (default: varied, 192 to 2048)")
     add("--views", type=at_least(1), help="8 to 8192 (default: varied)")
@@ -25,7 +28,6 @@ def run(args: argparse.Namespace) -> None:
             raise ValueError(f"--{name} must lie between {least} and 8192, got {value}.")
     files = [args.output / f"scan_{index:05d}.npz" for index in range(args.count)]
     args.output.mkdir(parents=True, exist_ok=True)
-    check_new_files(files, args.overwrite)
 
     import numpy as np
     from tqdm.auto import tqdm
@@ -33,6 +35,10 @@ def run(args: argparse.Namespace) -> None:
     from ..data.objects import Objects
     from ..data.simulation import SimulatedScans
     from ..data.slices import SliceFolder, VolumeFolder
+    from ..volumes.places import check_file
+
+    for file in files:
+        check_file(file, _is_simulated, [], args.overwrite)
 
     widths = (args.columns, args.columns) if args.columns else SimulatedScans.columns
     # The 2 keeps these scans apart from those that training draws.
@@ -46,4 +52,13 @@ def run(args: argparse.Namespace) -> None:
             angles=scan.angles,
             center=scan.center,
         )
+        with zipfile.ZipFile(file, "a") as archive:
+            archive.comment = _MARK
     print(f"Wrote {len(files)} scan(s) in {args.output}.")
+
+
+def _is_simulated(file: Path) -> bool:
+    if not zipfile.is_zipfile(file):
+        return False
+    with zipfile.ZipFile(file) as archive:
+        return archive.comment == _MARK

@@ -1,12 +1,11 @@
 """The flags of the three training scripts."""
 
 import argparse
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from .abbreviations import Parser
 from .scan_options import add_scan_arguments, scan_options
+from .starting import parse, status_of
 
 __all__ = ["main"]
 
@@ -14,7 +13,7 @@ __all__ = ["main"]
 def _parser(stage: int | str, presets: Path) -> argparse.ArgumentParser:
     names = ", ".join(sorted(file.stem for file in presets.glob("*.toml")))
     what = {"prior": "the slice prior", 1: "the BFDC autoencoder", 2: "the denoiser, and save a pipeline"}[stage]
-    parser = Parser(description=f"Train {what}. The same command resumes a stopped run.")
+    parser = argparse.ArgumentParser(description=f"Train {what}. The same command resumes a stopped run.")
     add = parser.add_argument
     add("--preset", default="small", help=f"{names}, or a TOML file (default: %(default)s)")
     add("--set", nargs="+", action="extend", default=[], metavar="SECTION.NAME=VALUE", help="change the preset")
@@ -42,7 +41,7 @@ def _parser(stage: int | str, presets: Path) -> argparse.ArgumentParser:
 def main(stage: int | str, presets: Path, argv: Sequence[str] | None = None) -> int:
     """Train "prior", or stage 1 or 2, with the presets of that folder, and return the exit status."""
     parser = _parser(stage, presets)
-    args = parser.parse_args(argv)
+    args = parse(parser, argv)
     preset = Path(args.preset) if args.preset.endswith(".toml") else presets / f"{args.preset}.toml"
     if not preset.is_file():
         parser.error(f"there is no preset {args.preset}")
@@ -55,12 +54,10 @@ def main(stage: int | str, presets: Path, argv: Sequence[str] | None = None) -> 
     if args.start_from and stage != 1 and args.output is None:
         parser.error("--from needs --output, a new folder for the fine-tuned pipeline")
 
-    from ..io.machine import reuse_freed_memory
     from ..training.jobs import Job
     from ..training.runs import run_prior, run_stage1, run_stage2
     from ..training.settings import load_settings
 
-    reuse_freed_memory()
     output = args.output or Path("runs", preset.stem)
     same = (
         "seed",
@@ -75,12 +72,11 @@ def main(stage: int | str, presets: Path, argv: Sequence[str] | None = None) -> 
         "private",
     )
     name, section = ("prior", "rounds") if stage == "prior" else (f"stage{stage}",) * 2
-    try:
+
+    def train() -> None:
         settings = load_settings(preset, args.set + [f"{section}.steps={args.max_steps}"] * bool(args.max_steps))
         choices = {"scan_options": scan_options(args), **{flag: getattr(args, flag) for flag in same}}
         job = Job(settings, preset.stem, output, args.cache or output / "cache", **choices)
         {"prior": run_prior, "stage1": run_stage1, "stage2": run_stage2}[name](job)
-    except (ValueError, OSError, ImportError) as error:
-        print(f"train_{name}: {error}", file=sys.stderr)
-        return 1
-    return 0
+
+    return status_of(f"train_{name}", train)

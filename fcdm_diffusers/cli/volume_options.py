@@ -1,8 +1,6 @@
 """The flags and the printing that `fcdm inpaint` and `fcdm reconstruct` share."""
 
 import argparse
-import atexit
-import gc
 import sys
 import warnings
 from collections.abc import Callable
@@ -21,10 +19,6 @@ def add_volume_arguments(parser: argparse.ArgumentParser, formats: str, *sets: t
 
 def run_printing(job: Callable[..., object], args: argparse.Namespace) -> None:
     """Call `job` with each flag as a keyword, and print its report and its warnings."""
-    from ..io.machine import reuse_freed_memory
-
-    reuse_freed_memory()
-    atexit.register(gc.freeze)  # Python would search all of torch for garbage before it exits.
     said = set()
 
     def warn(message: Warning | str, *_: object, **__: object) -> None:

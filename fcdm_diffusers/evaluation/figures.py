@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import IO
 
 import numpy as np
 import torch
@@ -11,6 +13,8 @@ from ..geometry.angles import arc_order, radii
 from ..physics import FanBeam, fbp
 
 _PANEL, _LABEL, _GAP = 384, 26, 6
+
+Target = str | os.PathLike | IO[bytes]
 
 
 def reconstruct(sinogram: np.ndarray, angles: np.ndarray, center: float, beam: FanBeam | None = None) -> np.ndarray:
@@ -52,12 +56,12 @@ def draw_comparison(
     return draw_panels(list(sinograms), [[reconstruct(one, angles[order], center, beam) for one in views], views])
 
 
-def save_slices(path: str | os.PathLike, slices: Mapping[str, np.ndarray]) -> None:
+def save_slices(path: Target, slices: Mapping[str, np.ndarray]) -> None:
     """Save a PNG of labelled slices, on the grey scale of the last one."""
     save_pictures(path, [draw_panels(list(slices), [list(slices.values())])])
 
 
-def save_pictures(path: str | os.PathLike, pictures: list[Image.Image]) -> None:
+def save_pictures(path: Target, pictures: list[Image.Image]) -> None:
     """Save pictures one below the other, as PNG."""
     sheet = Image.new("L", (max(picture.width for picture in pictures), len(pictures) * pictures[0].height), 255)
     for place, picture in enumerate(pictures):
@@ -65,8 +69,17 @@ def save_pictures(path: str | os.PathLike, pictures: list[Image.Image]) -> None:
     sheet.save(path, "PNG", optimize=True)
 
 
+def is_sheet(path: str | os.PathLike) -> bool:
+    """Whether `save_pictures` wrote this file: a grey PNG as wide as whole panels, within a white frame."""
+    with suppress(OSError, Image.DecompressionBombError), Image.open(path, formats=["PNG"]) as picture:
+        if picture.mode == "L" and picture.width % (_PANEL + _GAP) == _GAP and picture.height > _PANEL:
+            grey = np.asarray(picture)
+            return bool((grey[-_GAP:] == 255).all() and (grey[_LABEL : _LABEL + _PANEL, :_GAP] == 255).all())
+    return False
+
+
 def save_comparison(
-    path: str | os.PathLike,
+    path: Target,
     sinograms: Mapping[str, np.ndarray],
     angles: np.ndarray,
     center: float,

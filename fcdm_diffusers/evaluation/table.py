@@ -81,6 +81,12 @@ def format_table(rows: Sequence[Row]) -> str:
     return "\n".join(lines)
 
 
+def is_table(path: str | os.PathLike) -> bool:
+    """Whether `write_csv` wrote this file."""
+    with open(path, "rb") as file:
+        return file.readline(1000).strip() == ",".join(field.name for field in fields(Row)).encode()
+
+
 def write_csv(path: str | os.PathLike, rows: Iterable[Row]) -> None:
     with open(path, "w", newline="", encoding="utf-8", errors="backslashreplace") as file:
         writer = csv.writer(file)

@@ -1,12 +1,10 @@
 """The cores and the memory that this process may use: the machine's, or its container's or batch job's share."""
 
 import ctypes
-import gc
 import math
 import os
 import platform
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -48,21 +46,6 @@ def expect_slices(columns: int) -> None:
         libc.mallopt(_M_MMAP_THRESHOLD, 2**21 if wide else 2**25)  # It takes no more.
         libc.mallopt(_M_TRIM_THRESHOLD, 2**25 if wide else 2**28)
         libc.malloc_trim(0)
-
-
-@contextmanager
-def quick_imports() -> Iterator[None]:
-    """Hold off the garbage collector, which spends a quarter of the time of torch's and diffusers' imports in vain."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if not gc.get_freeze_count():  # This moves all objects to the oldest generation, without a look at them.
-            gc.freeze()
-            gc.unfreeze()
-        if collecting:
-            gc.enable()
 
 
 def memory_limit() -> int:

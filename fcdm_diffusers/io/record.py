@@ -1,7 +1,10 @@
 """The JSON record that says how an output was made. Outputs that are bare arrays have it in a file beside them."""
 
+import glob
 import json
+import os
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +23,32 @@ ATTENUATION = "attenuation per"  # how the "values" of slices begin
 
 def sidecar_of(path: Path) -> Path:
     return path.with_name(f"{path.name}.json")
+
+
+def name_of(path: str | os.PathLike[str]) -> str:
+    """That of a file or folder, also where it was given as "." or ".."."""
+    return Path(os.path.abspath(path)).name
+
+
+def without_folders(content: Any, paths: Iterable[Path]) -> Any:
+    """A text, or lists and dicts of texts, with the folders of these paths cut from the names of files.
+
+    Records and reports are passed on, and a folder's name tells of users, proposals and samples.
+    """
+    homes = {path.parent for path in paths}
+    homes |= {form for home in homes for form in (home.absolute(), home.resolve())}
+    folders = {os.path.join(folder, "") for home in homes for folder in (home, *home.parents) if folder.name}
+    spelled = sorted(folders | set(map(glob.escape, folders)), key=len, reverse=True)
+    pattern = re.compile(rf"(?<![\w./\\-])(?:{'|'.join(map(re.escape, spelled))})")
+
+    def cut(part: Any) -> Any:
+        if isinstance(part, dict):
+            return {key: cut(value) for key, value in part.items()}
+        if isinstance(part, list | tuple):
+            return type(part)(map(cut, part))
+        return pattern.sub("", part) if isinstance(part, str) else part
+
+    return cut(content)
 
 
 def refuse_slices(content: object, place: object) -> None:

@@ -21,7 +21,6 @@ from torch.utils.data import DataLoader, Dataset
 from tqdm.auto import tqdm
 
 from ..data.sets import TrainingData, collate
-from .convolutions import FastConvolutions
 from .optimizer import make_optimizer
 from .settings import StageSettings
 
@@ -168,8 +167,7 @@ def train(stage: Stage, data: TrainingData, settings: StageSettings, run: Run) -
             groups = [{name: value.to(accelerator.device) for name, value in group.items()} for group in groups]
             generator = torch.Generator().manual_seed(int(np.random.default_rng([run.seed, 2, start]).integers(2**62)))
             with accelerator.no_sync(model) if part < parts - 1 else nullcontext():
-                with FastConvolutions():
-                    losses = model(groups, generator)
+                losses = model(groups, generator)
                 accelerator.backward(losses["loss"] / parts)
         norm = accelerator.clip_grad_norm_(weights, 1.0)
         if accelerator.scaler is None and not norm.isfinite():

@@ -1,5 +1,6 @@
 """A scan through the pipeline into a file of all its views."""
 
+import io
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -21,7 +22,6 @@ from ..options.volumes import Inpainting, Running, StrPath
 from .grid import ViewGrid, plan_views
 from .job import Estimate, Findings, Finish, Outcome, Staged, WriteBlock
 from .running import start_run
-from .staging import check_target
 
 
 @takes(Inpainting, Running, Reading)
@@ -48,17 +48,17 @@ def inpaint_scan(
         is_fan = opened.fan is not None
         grid = plan_views(opened.angles, opened.planned_angles, opened.columns, method.views, method.factor, is_fan)
         product = FilledScan(opened, run.rows, grid, output, method.has_std, method.denoise, method.counts)
-        job = run.job(product, output, progress)
+        job = run.job(product, output, method, progress)
         if method.counts:
             check_counts(opened, output)
-        _announce(product, say)
-        if (outcome := run.execute(job, method, grid.scan_angles, grid.angles)) is None:
-            return None
+        with job.claimed():
+            _announce(product, say)
+            outcome = run.fill(job, method, grid.scan_angles, grid.angles)
+            job.publish(outcome, lambda role: _preview(product, outcome))
         say(f"Wrote {output}: {len(grid.degrees)} views × {len(run.rows)} rows × {opened.columns} columns.")
         if (picture := run.options.preview) is not None:
-            _draw(picture, product, outcome)
             say(f"Wrote {picture}: row {outcome.middle_row} before and after.")
-        return outcome.details
+        return outcome.details if run.processes.rank == 0 else None
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class FilledScan:
     denoise: bool = False
     counts: bool = False
     disk_share = 1.0
-    check_place = staticmethod(check_target)
+    is_folder = False
 
     @property
     def row_shape(self) -> tuple[int, int]:
@@ -145,7 +145,7 @@ def _announce(product: FilledScan, say: Callable[[str], None]) -> None:
         warnings.warn(grid.warning, stacklevel=4)
 
 
-def _draw(path: StrPath, product: FilledScan, outcome: Outcome) -> None:
+def _preview(product: FilledScan, outcome: Outcome) -> bytes:
     from ..evaluation import save_comparison
     from .examination import axis_of, corrected
 
@@ -157,4 +157,5 @@ def _draw(path: StrPath, product: FilledScan, outcome: Outcome) -> None:
         slice(row, row + 1)
     )[0, grid.nearest >= 0]
     center = float(replace(axis, tilt=outcome.findings["tilt"]).centers(scan.rows)[row])
-    save_comparison(path, {"Measured": before, "FCDM": after}, grid.angles, center, axis.beam)
+    save_comparison(file := io.BytesIO(), {"Measured": before, "FCDM": after}, grid.angles, center, axis.beam)
+    return file.getvalue()

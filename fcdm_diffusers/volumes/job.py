@@ -2,10 +2,9 @@
 
 import hashlib
 import json
-import os
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Protocol, TypedDict
@@ -14,13 +13,16 @@ import numpy as np
 from tqdm import tqdm
 
 from ..io import Scan, limits
-from ..io.record import FORMAT_VERSION
+from ..io.record import FORMAT_VERSION, name_of, without_folders
 from ..io.scan import Slices
 from ..options.volumes import Running
+from .places import Places
 from .processes import ProcessGroup
-from .staging import Staging, claimed, folder_of, was_publishing
+from .staging import Staging, claimed, discard_work, folder_of
 
 _MOST_BLOCK_ROWS, _MOST_BLOCK_PIXELS = 8, 2**23
+# Settings that say where a result is computed and what the weights are called. Their digest is another setting.
+_INCIDENTAL = ("device", "model")
 
 Estimate = tuple[np.ndarray, np.ndarray | None]  # a row's values, and their std if it is asked for
 # From what was measured in one detector row and the model's estimate, the output's arrays by role.
@@ -73,8 +75,8 @@ class Product(Protocol):
     def disk_share(self) -> float:
         """The output's size over that of the staged rows."""
 
-    def check_place(self, path: Path, inputs: list[Path], overwrite: bool) -> None:
-        """Refuse to put one of `files` at `path` where that would lose something, or fail."""
+    @property
+    def is_folder(self) -> bool: ...
 
     def settled(self, findings: Findings) -> "Product":
         """With what had to wait for the axis. Until then `row_shape` may be too small."""
@@ -106,15 +108,28 @@ class Engine(Protocol):
 
 @dataclass(frozen=True)
 class Outcome:
+    """A job whose rows are all staged."""
+
     details: dict[str, Any]  # as in the output's record
     findings: Findings
     middle_row: int
     middle: np.ndarray  # that row of the output
+    staging: Staging
+
+
+def decisive(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of an engine's settings that must be the same for rows to go into one output."""
+    return {name: value for name, value in settings.items() if name not in _INCIDENTAL}
 
 
 @dataclass(frozen=True)
 class VolumeJob:
-    """These `rows` of a scan, to be made into `product` and written to `output`."""
+    """These `rows` of a scan, to be made into `product` and written to `output`: `fill` and `publish`, in `claimed`.
+
+    Attributes:
+        extras: Where the "preview" and the "report" go, if they are asked for.
+        sources: What is read beside the scan, such as a checkpoint's folder.
+    """
 
     scan: Scan
     rows: range
@@ -124,35 +139,74 @@ class VolumeJob:
     processes: ProcessGroup = ProcessGroup()
     say: Callable[[str], None] = lambda text: None
     progress: bool = True
+    extras: Mapping[str, Path] = field(default_factory=dict)
+    sources: Collection[Path] = ()
 
-    def check(self) -> None:
+    def check_disk(self) -> None:
         """Refuse now what would fail later."""
-        self._check_places()
-        if not folder_of(self.output).exists():  # otherwise the need depends on how much is done
+        if self.output.parent.is_dir() and not folder_of(self.output).exists():  # or else some may be done
             limits.check_disk(self.output.parent, self._disk(len(self.rows)))
 
-    def run(self, engine: Engine, examine: Callable[[], Findings], tell: Callable[[Findings], None]) -> Outcome | None:
-        """Do what is left of the job. Only the first process of the group gets the outcome.
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keep other runs off the output, and refuse names that must not be written to."""
+
+        def claim() -> None:
+            if not folder_of(self.output).is_dir():  # before anything is made
+                self._check_places()
+            stack.enter_context(claimed(self.output))
+            self._check_places()
+
+        with ExitStack() as stack:
+            self.processes.on_main(claim)
+            yield
+
+    def fill(
+        self,
+        engine: Engine,
+        examine: Callable[[], Findings],
+        tell: Callable[[Findings], None],
+        earlier: Collection[Outcome] = (),
+    ) -> Outcome:
+        """Stage the rows that are left.
 
         `examine` is called once for the volume, not again on resuming. `tell` is handed what it found before the
-        long part of each run.
+        long part of each run. `earlier` are the parts that this one is joined to.
         """
-        processes, outcomes = self.processes, []
-        with ExitStack() as stack:
-            processes.on_main(lambda: stack.enter_context(claimed(self.output)))
-            digest, findings, pending = processes.on_main(partial(self._prepare, engine, examine, tell))
-            job, staging = self._settled(findings), Staging(self.output, digest)
-            stage = partial(_stage, staging, job.product.finish)
-            try:
-                if pending:
-                    processes.on_each(partial(engine.fill, job, pending, findings, staging, stage))
-                processes.on_main(lambda: outcomes.append(job._assemble(engine, findings, staging)))
-            except OSError as error:
-                raise OSError(
-                    f"{str(error).rstrip('.')}. {self.output} was not written. The finished rows are kept in "
-                    f"{folder_of(self.output)}, and the same command goes on from there."
-                ) from error
-        return outcomes[0] if outcomes else None
+        processes = self.processes
+        digest, findings, pending = processes.on_main(partial(self._prepare, engine, examine, tell, earlier))
+        job, staging = self._settled(findings), Staging(self.output, digest)
+        with self._resumable():
+            if pending:
+                stage = partial(_stage, staging, job.product.finish)
+                processes.on_each(partial(engine.fill, job, pending, findings, staging, stage))
+            return processes.on_main(partial(job._outcome, engine, findings, staging))
+
+    def publish(
+        self, outcome: Outcome, draw: Callable[[str], bytes] | None = None, staged: Staged | None = None
+    ) -> None:
+        """Write the output, and put it in place together with the `extras`, each of which `draw` makes by its role.
+
+        `staged` gives the rows, if they are not those of `outcome.staging`.
+        """
+        job = self._settled(outcome.findings)
+        with self._resumable():
+            self.processes.on_main(partial(job._write, outcome, draw, staged or outcome.staging.load))
+
+    def without_folders(self, content: Any) -> Any:
+        """For a record or a report: `content` with each of the job's files called by its name alone."""
+        paths = [self.scan.path, *self.scan.files, self.output, *self.extras.values(), *self.sources]
+        return without_folders(content, paths)
+
+    @contextmanager
+    def _resumable(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise OSError(
+                f"{str(error).rstrip('.')}. {self.output} was not written. The finished rows are kept in "
+                f"{folder_of(self.output)}, and the same command goes on from there."
+            ) from error
 
     @property
     def _roles(self) -> list[str]:
@@ -168,27 +222,33 @@ class VolumeJob:
         """The bytes that are still to be taken at the peak."""
         return self._bytes(pending) + max(round(self.product.disk_share * self._bytes(len(self.rows))), scratch)
 
-    def _check_places(self) -> None:
-        # The files beside the main one are put in place first, so a run that was killed just then has left them.
-        interrupted = was_publishing(self.output)
-        for role, path in reversed(self.product.files.items()):
-            self.product.check_place(path, self.scan.files, self.options.overwrite or (interrupted and role != "data"))
+    def _check_places(self) -> Collection[Path]:
+        product, inputs = self.product, self.scan.files
+        return Places(
+            product.files, self.extras, product.is_folder, product.has_std, inputs, self.options.overwrite
+        ).check()
 
     def _digest(self, engine: Engine) -> str:
-        work = [FORMAT_VERSION, self.scan.fingerprint(), self.rows.start, self.rows.stop, self._roles, engine.settings]
+        """The one rule for resuming: work is taken up only under the same digest."""
+        rows, settings = [self.rows.start, self.rows.stop], decisive(engine.settings)
+        work = [FORMAT_VERSION, self.scan.fingerprint(), rows, self._roles, settings]
         return hashlib.sha256(json.dumps(work).encode() + self.product.angles.tobytes()).hexdigest()[:16]
 
     def _prepare(
-        self, engine: Engine, examine: Callable[[], Findings], tell: Callable[[Findings], None]
+        self,
+        engine: Engine,
+        examine: Callable[[], Findings],
+        tell: Callable[[Findings], None],
+        earlier: Collection[Outcome],
     ) -> tuple[str, Findings, list[int]]:
-        self._check_places()
         staging = Staging(self.output, digest := self._digest(engine))
         findings: Findings | None = staging.load_findings()
         pending = [row for row in self.rows if findings is None or not staging.holds(row)]
         if len(pending) < len(self.rows):
             self.say(f"Resuming: {len(self.rows) - len(pending)} of {len(self.rows)} rows are done.")
-        elif staging.others():
-            self.say(f"Starting afresh: the input or the settings changed since the work in {folder_of(self.output)}.")
+        elif set(staging.others()) - {part.staging.folder for part in earlier}:
+            changed = "the input, the settings or the model changed"
+            self.say(f"Starting afresh: {changed} since the work in {folder_of(self.output)}.")
         staging.drop_drafts()
         if findings is None:
             staging.save_findings(findings := examine())
@@ -202,24 +262,30 @@ class VolumeJob:
             self.say(f"Expected: about {_in_words(seconds)}, with up to {sizes}.")
         return digest, findings, pending
 
-    def _assemble(self, engine: Engine, findings: Findings, staging: Staging) -> Outcome:
+    def _outcome(self, engine: Engine, findings: Findings, staging: Staging) -> Outcome:
         scan, rows = self.scan, self.rows
         if self._digest(engine) != staging.folder.name:
             raise ValueError(f"{scan.path} changed while it was being read. Run again when it is complete.")
-        details: dict[str, Any] = {"input": os.fspath(scan.path), "rows": [rows.start, rows.stop]}
+        details: dict[str, Any] = {"input": name_of(scan.path), "rows": [rows.start, rows.stop]}
         details |= {"settings": engine.settings} | {key: one for key, one in findings.items() if key != "seconds_a_row"}
         repaired, opaque = np.sum([staging.load(row, "counts") for row in rows], 0).tolist()
         details |= {"repaired_pixels": repaired, "opaque_pixels": opaque, "notes": scan.notes}
         middle = rows[len(rows) // 2]
-        outcome = Outcome(details, findings, middle, staging.load(middle, "data"))
-        size, order = block_rows(int(np.prod(self.product.row_shape)) // 4), self.product.order
-        with staging.publishing(self.product.files) as drafts:
-            with self.product.create(drafts, details, staging.load) as write:
-                for top in tqdm(range(0, len(rows), size), "Writing", unit="block", delay=2, disable=not self.progress):
+        return Outcome(self.without_folders(details), findings, middle, staging.load(middle, "data"), staging)
+
+    def _write(self, outcome: Outcome, draw: Callable[[str], bytes] | None, staged: Staged) -> None:
+        staging, product = outcome.staging, self.product
+        size, order = block_rows(int(np.prod(product.row_shape)) // 4), product.order
+        with staging.drafting(product.files) as drafts:
+            with product.create(drafts, outcome.details, staged) as write:
+                for top in tqdm(
+                    range(0, len(order), size), "Writing", unit="block", delay=2, disable=not self.progress
+                ):
                     for role in self._roles:
-                        write(role, top, np.stack([staging.load(row, role) for row in order[top : top + size]]))
-            self._check_places()
-        return outcome
+                        write(role, top, np.stack([staged(row, role) for row in order[top : top + size]]))
+            extras = {path: draw(role) for role, path in self.extras.items()} if draw else {}
+            staging.publish(drafts, product.files, extras, self._check_places())
+        discard_work(self.output)
 
 
 def _stage(staging: Staging, finish: Finish, row: int, measured: Slices, estimate: Estimate) -> None:

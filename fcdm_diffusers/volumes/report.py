@@ -4,6 +4,7 @@ import base64
 import html
 import io
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,18 @@ th { font-weight: 600 } small { color: #555; font-weight: 400 } summary { cursor
 svg { width: 100%; max-width: 720px; display: block }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_START = (
+    '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+    f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+    '<meta name="viewport" content="width=device-width"><title>'
+)
+_END = "</details>\n</body></html>\n"
+
+
+def is_report(path: Path) -> bool:
+    """Whether `page` wrote this file."""
+    with path.open("rb") as file:
+        return file.read(len(_START)) == _START.encode() and file.read().endswith(_END.encode())
 
 
 def page(
@@ -48,12 +61,8 @@ def page(
         f"<h2>What was read, found and assumed</h2>{_list(said)}",
         f"<details><summary>Settings</summary>{_table(details['settings'])}</details>",
     ]
-    return (
-        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f'<meta name="viewport" content="width=device-width"><title>{_text(title)}</title><style>{_STYLE}</style>'
-        "</head><body>\n" + "\n".join(parts) + "\n</body></html>\n"
-    )
+    body = "\n".join(parts)
+    return f"{_START}{_text(title)}</title><style>{_STYLE}</style></head><body>\n{body}\n</body></html>\n"
 
 
 def _text(value: object) -> str:

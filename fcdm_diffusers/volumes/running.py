@@ -2,10 +2,9 @@
 
 import os
 import re
-import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,15 +13,13 @@ from typing import TYPE_CHECKING, Any, TypeGuard
 import numpy as np
 
 from ..io import Scan, limits, open_scan
-from ..io.machine import expect_slices, quick_imports, usable_cores
+from ..io.machine import expect_slices, usable_cores
 from ..options.declaring import whole
 from ..options.reading import Reading
 from ..options.volumes import Method, Reconstruction, Rows, Running, StrPath
-from .ahead import begun
 from .job import Engine, Findings, Outcome, Product, VolumeJob
 from .processes import ProcessGroup, join_process_group
 from .rows import RowEngine, worker_bytes
-from .staging import check_target, folder_of
 from .workers import one_thread
 
 if TYPE_CHECKING:
@@ -58,29 +55,31 @@ class Run:
     processes: ProcessGroup
     say: Transcript
 
-    def job(self, product: Product, output: Path, progress: bool) -> VolumeJob:
-        """Refuses what can be refused before torch is imported."""
-        job = VolumeJob(self.scan, self.rows, product, output, self.options, self.processes, self.say, progress)
+    def job(
+        self, product: Product, output: Path, method: Method, progress: bool, report: StrPath | None = None
+    ) -> VolumeJob:
+        """Refuses what is too large, before torch is imported."""
+        asked = {"preview": self.options.preview, "report": report}
+        extras = {role: Path(name) for role, name in asked.items() if name is not None}
+        sources = [Path(method.model)] if os.path.exists(method.model) else []
+        job = VolumeJob(
+            self.scan, self.rows, product, output, self.options, self.processes, self.say, progress, extras, sources
+        )
         views = max(len(product.angles), len(self.scan.angles))
         row = f"A row of {views:,} views and {product.row_shape[1]:,} columns"
         self.processes.on_main(partial(limits.check_memory, row, worker_bytes(job)))
-        self.processes.on_main(job.check)
-        self.check_extra(job, "--preview writes a PNG picture", self.options.preview, ".png")
+        self.processes.on_main(job.check_disk)
         return job
 
-    def check_extra(self, job: VolumeJob, what: str, name: StrPath | None, *suffixes: str) -> None:
-        """Check the name of a file that is written beside the output."""
-        if name is not None:
-            if (path := Path(name)).suffix.lower() not in suffixes:
-                raise ValueError(f"{what}: end {path.name} in {suffixes[0]}.")
-            if any(path.resolve().is_relative_to(part.resolve()) for part in job.product.files.values()):
-                raise ValueError(f"{path} would lie within the output, which holds nothing else. Put it beside.")
-            self.processes.on_main(partial(check_target, path, self.scan.files, self.options.overwrite))
-
-    def execute(
-        self, job: VolumeJob, method: Method, angles: np.ndarray, targets: np.ndarray | None = None
-    ) -> Outcome | None:
-        """Make views at `targets` from the scan's at `angles`, or slices if there are none."""
+    def fill(
+        self,
+        job: VolumeJob,
+        method: Method,
+        angles: np.ndarray,
+        targets: np.ndarray | None = None,
+        earlier: Collection[Outcome] = (),
+    ) -> Outcome:
+        """Stage views at `targets` from the scan's at `angles`, or slices if there are none."""
 
         def tell(findings: Findings) -> None:
             examination.tell(findings, scan, method, self.say)
@@ -89,31 +88,25 @@ class Run:
                 self.say(advice)
 
         scan = self.scan
-        with ExitStack() as stack:
-            with quick_imports():
-                stack.enter_context(one_thread())
-                from . import examination, placing
-                from .correcting import Correcting
+        with one_thread():
+            from . import examination, placing
+            from .correcting import Correcting
 
-                own_beam = examination.beam_of(scan)
-                place: Callable[[], placing.Placement] = partial(placing.place, scan, angles, own_beam, method)
-                if self._has_idle_core(job, method):
-                    place = stack.enter_context(begun(place))
-                model, beam, engine = self._model(method, angles, targets, own_beam)
-            if beam is not own_beam:
-                place = partial(placing.place, scan, angles, beam, method)
+            model, beam, engine = self._model(method, angles, targets, examination.beam_of(scan))
+            place = partial(placing.place, scan, angles, beam, method)
             expect_slices(scan.columns)
             if beam is not None:
                 beam.check_shape(scan.rows, scan.columns)
-            outcome = job.run(
+            outcome = job.fill(
                 Correcting(engine, model.fills_gaps),
                 partial(examination.examine, scan, job.rows, beam, model, place, self._cores),
                 tell,
+                earlier,
             )
-        if outcome is not None and (count := outcome.details["repaired_pixels"]):
+        if count := outcome.details["repaired_pixels"]:
             how = "with the model" if model.fills_gaps else "from their neighbours"
             self.say(f"Repaired {count:,} pixels that were dead, {how}.")
-        if outcome is not None and (count := outcome.details["opaque_pixels"]):
+        if count := outcome.details["opaque_pixels"]:
             self.say(f"{count:,} pixels lie behind something that stops the beam. Its attenuation is a lower bound.")
         return outcome
 
@@ -121,11 +114,6 @@ class Run:
     def _cores(self) -> int:
         """That the start may use, before the workers take over."""
         return min(self.options.workers or usable_cores(), usable_cores())
-
-    def _has_idle_core(self, job: VolumeJob, method: Method) -> bool:
-        """Whether diffusers is still to be imported, and another process can find the axis in the meantime."""
-        may_fork = sys.platform == "linux" and self.processes.size == 1 and self._cores > 1
-        return may_fork and not (_is_plain(method) or "diffusers" in sys.modules or folder_of(job.output).exists())
 
     def _model(
         self, method: Method, angles: np.ndarray, targets: np.ndarray | None, beam: "FanBeam | None"
@@ -149,29 +137,25 @@ def _is_plain(method: Method) -> TypeGuard[Reconstruction]:
 
 
 @contextmanager
-def start_run(path: StrPath, options: dict[str, Any], log: Callable[[str], None] | None) -> Iterator[Run]:
+def start_run(
+    path: StrPath, options: dict[str, Any], log: Callable[[str], None] | None, heading: str = ""
+) -> Iterator[Run]:
     """Of several processes, only the first one reports and warns."""
     reading, running = Reading.among(options), Running.among(options)
     with join_process_group() as processes, warnings.catch_warnings():
         say = Transcript(log if processes.rank == 0 else None)
         warnings.showwarning = say.show_warning
+        if heading:
+            say(heading)
         if processes.rank > 0:
             warnings.simplefilter("ignore")
         if processes.size == 1 and "ACCELERATE_USE_CPU" in os.environ and "MASTER_PORT" in os.environ:
             say("accelerate started one process. On one machine's CPUs it is not needed: --workers uses the cores.")
-        try:
-            with open_scan(path, **vars(reading)) as scan:
-                say("\n".join(note for note in scan.notes if note.removeprefix("Warning: ") not in scan.warnings))
-                yield Run(
-                    scan,
-                    scan.window.rows(select_rows(running.rows, scan.window.height)),
-                    reading,
-                    running,
-                    processes,
-                    say,
-                )
-        except MemoryError as error:
-            raise OSError(f"Out of memory ({error}). Use fewer --workers or --views, or a larger machine.") from error
+        with limits.telling_of_memory(), open_scan(path, **vars(reading)) as scan:
+            limits.check_voxel_size(scan.path, scan.instrument.voxel_size)
+            say("\n".join(note for note in scan.notes if note.removeprefix("Warning: ") not in scan.warnings))
+            rows = scan.window.rows(select_rows(running.rows, scan.window.height))
+            yield Run(scan, rows, reading, running, processes, say)
 
 
 def select_rows(rows: Rows, total: int) -> range:

@@ -50,7 +50,6 @@ class SliceStack:
     storing: Storing
     has_std: bool = False
     size: int | str | None = None
-    cuts: Mapping[str, Cuts] | None = None  # by role; they are shown each slice as it is written, before any window
 
     def __post_init__(self) -> None:
         if self._length and not self.voxel_size:
@@ -85,8 +84,9 @@ class SliceStack:
         """In the output's units. Mirrored columns are the views half a turn later, so they turn a slice by as much."""
         return (slices[..., ::-1, ::-1] if self.scan.instrument.flipped_left_right else slices) * self._factor
 
-    def check_place(self, path: Path, inputs: list[Path], overwrite: bool) -> None:
-        self.writer.check_place(path, inputs, overwrite)
+    @property
+    def is_folder(self) -> bool:
+        return self.writer.is_folder
 
     def settled(self, findings: Findings) -> "SliceStack":
         from ..physics.field import slice_width
@@ -128,7 +128,10 @@ class SliceStack:
 
     @contextmanager
     def create(self, drafts: Mapping[str, Path], details: dict[str, Any], staged: Staged) -> Iterator[WriteBlock]:
-        ranges = np.array([staged(row, "range") for row in self.rows]) * self._factor
+        ranges = np.array([staged(row, "range") for row in self.rows], float) * self._factor
+        if np.abs(ranges).max() > np.finfo(FLOAT).max:
+            raise ValueError(f"In --units {self.storing.units} the slices overflow float32. Check --pixel-size.")
+        ranges = ranges.astype(FLOAT)
         low, high, dtypes, length = float(ranges.min()), float(ranges.max()), self._dtypes, self._length
         window = None if dtypes["data"] == FLOAT else self.storing.window or (low, high if high > low else low + 1)
         values = f"{ATTENUATION} {length or 'column'}"
@@ -146,9 +149,6 @@ class SliceStack:
 
         def convert(role: str, first: int, block: np.ndarray) -> None:
             block = self.presented(block)
-            if self.cuts:
-                for row, image in zip(self.order[first:], block, strict=False):
-                    self.cuts[role].add(row, image)
             if scaling := stack.scaling(role):
                 block = np.rint((block - scaling[0]) / scaling[1]).clip(0, np.iinfo(dtypes[role]).max)
             write(role, first, block.astype(dtypes[role], copy=False))

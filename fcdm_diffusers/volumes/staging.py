@@ -2,9 +2,10 @@
 
 import json
 import os
+import re
 import shutil
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -12,37 +13,32 @@ from typing import IO, Any
 import numpy as np
 from filelock import FileLock, Timeout
 
+from ..io.ownership import LITTER, add_checksums
+from .renaming import remove, rename_all, settle
+
+_DIGEST, _JOURNAL = re.compile("[0-9a-f]{16}"), "renames.json"
+
 
 def folder_of(output: Path) -> Path:
     return output.with_name(f"{output.name}.fcdm-partial")
 
 
-def check_target(path: Path, inputs: list[Path], overwrite: bool) -> None:
-    """Refuse to write where that would lose something, or could only fail after all the work."""
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Give the name of a file to write.")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist, so {path.name} cannot be written.")
-    if not os.access(path.parent, os.W_OK):
-        raise PermissionError(f"There is no permission to write in {path.parent}.")
-    if path.exists() and any(path.samefile(file) for file in inputs):
-        raise ValueError(f"{path} is part of the input, which is never changed. Give another name.")
-    if os.path.lexists(path) and not overwrite:
-        raise FileExistsError(f"{path} exists. Give --overwrite to replace it.")
+def _stagings(output: Path) -> list[Path]:
+    """One folder for each input and set of settings that was begun. Whatever else lies beside them is not ours."""
+    return [path for path in folder_of(output).glob("*") if _DIGEST.fullmatch(path.name) and path.is_dir()]
 
 
-def was_publishing(output: Path) -> bool:
-    return (folder_of(output) / "publishing").exists()
-
-
-def _with_work(folder: Path) -> set[Path]:
-    """Those of its folders that hold finished rows, or an engine's own files."""
-    return {path.parent for path in folder.glob("*/*") if path.name != "findings.json" and path.suffix != ".draft"}
+def _holds_work(folder: Path) -> bool:
+    """Finished rows, or an engine's own files."""
+    return any(path.name != "findings.json" and path.suffix != ".draft" for path in folder.iterdir())
 
 
 @contextmanager
 def claimed(output: Path) -> Iterator[None]:
-    """Keep other runs off this output. Afterwards the folder goes, unless it holds work to resume."""
+    """Keep other runs off this output. Afterwards the folder goes, unless it holds work to resume.
+
+    If a run was killed among its last renames, the output that it was replacing is first put back.
+    """
     folder = folder_of(output)
     folder.mkdir(exist_ok=True)
     lock = FileLock(folder / "lock", timeout=0)
@@ -52,12 +48,22 @@ def claimed(output: Path) -> Iterator[None]:
     except Timeout as error:
         raise OSError(f"Another run is writing {output}. Wait for it, or give another name.") from error
     try:
+        for staging in _stagings(output):
+            settle(staging / _JOURNAL, output.parent)
         yield
     finally:
-        unfinished = _with_work(folder)
+        if is_done := not any(map(_holds_work, _stagings(output))):
+            discard_work(output)
         lock.release()
-        if not unfinished:
-            shutil.rmtree(folder, ignore_errors=True)
+        if is_done:
+            with suppress(OSError):
+                (folder / "lock").unlink(missing_ok=True)
+                folder.rmdir()
+
+
+def discard_work(output: Path) -> None:
+    for staging in _stagings(output):
+        shutil.rmtree(staging, ignore_errors=True)
 
 
 class Staging:
@@ -68,14 +74,11 @@ class Staging:
 
     def others(self) -> list[Path]:
         """Work from another input or other settings. It is kept until the output is whole, in case of a typo."""
-        return sorted(_with_work(self.folder.parent) - {self.folder})
+        return [folder for folder in _stagings(self.output) if folder != self.folder and _holds_work(folder)]
 
     def drop_drafts(self) -> None:
         for draft in self.folder.glob("*.draft"):
-            if draft.is_dir() and not draft.is_symlink():
-                shutil.rmtree(draft)
-            else:
-                draft.unlink()
+            remove(draft)
 
     def load_findings(self) -> Any:
         try:
@@ -104,29 +107,47 @@ class Staging:
             raise OSError(f"{self._file(row)} was damaged ({error}) and has been removed") from error
 
     @contextmanager
-    def publishing(self, final: dict[str, Path]) -> Iterator[dict[str, Path]]:
-        """Give a draft's path for each of the output's files or folders, and then put the drafts in their places."""
-        drafts = {role: self.folder / f"{role}.draft" for role in final}
+    def drafting(self, roles: Collection[str]) -> Iterator[dict[str, Path]]:
+        """A path for each of the output's files or folders, at which to write it for `publish`."""
         try:
             self.drop_drafts()
-            yield drafts
-            for draft in drafts.values():
+            yield {role: self.folder / f"{role}.draft" for role in roles}
+        finally:
+            if not (self.folder / _JOURNAL).exists():  # otherwise the old output may be among them
+                self.drop_drafts()
+
+    def publish(
+        self, drafts: dict[str, Path], final: Mapping[str, Path], extras: Mapping[Path, bytes], old: Collection[Path]
+    ) -> None:
+        """Put the drafts that were written and the `extras` in their places, for which those in `old` give way.
+
+        The main file leaves first and comes last, so that it never stands beside another output's record.
+        """
+        add_checksums(drafts)
+        coming = [(drafts[role], path) for role, path in final.items() if drafts[role].exists()]
+        for draft, path in coming:
+            for litter in (file for name in LITTER for file in path.rglob(name)):
+                if (kept := draft / litter.relative_to(path)).parent.is_dir():
+                    shutil.copyfile(litter, kept)
+        aside = {path: drafts[role].with_name(f"old-{role}.draft") for role, path in reversed(list(final.items()))}
+        if len(final) == 1 and drafts["data"].is_file():  # One file replaces another in one step.
+            aside = {}
+        # These may be on another file system, so they wait beside their places.
+        waiting = {path: path.with_name(f".{self.folder.name}-new{path.suffix}.draft") for path in extras}
+        aside |= {path: path.with_name(f".{self.folder.name}-old{path.suffix}.draft") for path in extras}
+        try:
+            for path, content in extras.items():
+                waiting[path].write_bytes(content)
+                coming.insert(0, (waiting[path], path))
+            for draft, _ in coming:
                 for written in filter(Path.is_file, [draft, *draft.rglob("*")]):
                     with written.open("r+b") as file:
                         os.fsync(file.fileno())
-            (self.folder.parent / "publishing").touch()
-            for role, path in final.items():
-                # A folder can neither replace nor be replaced in one step.
-                if path.is_dir() or (drafts[role].is_dir() and os.path.lexists(path)):
-                    path.rename(self.folder / f"old-{role}.draft")
-                if drafts[role].exists():
-                    drafts[role].replace(path)
-                else:  # the std of an output that is being replaced
-                    path.unlink(missing_ok=True)
+            leaving = [pair for pair in aside.items() if pair[0] in old]
+            rename_all(leaving, coming, self.folder / _JOURNAL, self.output.parent)
         finally:
-            self.drop_drafts()
-        for folder in [self.folder, *self.others()]:
-            shutil.rmtree(folder, ignore_errors=True)
+            for draft in () if (self.folder / _JOURNAL).exists() else waiting.values():
+                remove(draft)
 
     def _file(self, row: int) -> Path:
         return self.folder / f"row_{row:05}.npz"

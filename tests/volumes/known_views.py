@@ -60,7 +60,9 @@ class Run:
             product = FilledScan(scan, rows, grid, output, std, denoise)
             job = VolumeJob(scan, rows, product, output, Running(**{"workers": 1} | options), say=self.said.append)
             findings = {"center": 31.5, "seconds_a_row": 100.0}
-            self.outcome = job.run(RowEngine(self.model), lambda: findings, lambda _: None)
+            with job.claimed():
+                self.outcome = job.fill(RowEngine(self.model), lambda: findings, lambda _: None)
+                job.publish(self.outcome)
         self.filled = self.model.filled
 
 

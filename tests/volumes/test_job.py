@@ -75,7 +75,8 @@ def test_an_interrupted_run_leaves_no_output_and_resumes(tmp_path, tall, failure
 @pytest.mark.parametrize("suffix", [".h5", ".nx", ".tif", ".npy"])
 def test_a_disk_that_fills_while_writing_keeps_the_old_output_and_the_work(tmp_path, tall, suffix):
     resource = pytest.importorskip("resource")
-    (output := tmp_path / f"out{suffix}").write_text("old")
+    Run(tall, output := tmp_path / f"out{suffix}", rows=range(1))
+    old = output.read_bytes()
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, limits[1]))  # room for a row, not for the output
     try:
@@ -83,7 +84,7 @@ def test_a_disk_that_fills_while_writing_keeps_the_old_output_and_the_work(tmp_p
             Run(tall, output, overwrite=True)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert output.read_text() == "old"
+    assert output.read_bytes() == old
     assert Run(tall, output, overwrite=True).filled == []
     assert_reads(output, FINE, integrals(FINE, rows=20))
 
@@ -125,13 +126,13 @@ def test_two_runs_do_not_share_an_output(tmp_path, tall):
     assert len(Run(tall, tmp_path / "out.h5", Interfering()).filled) == 20
 
 
-def test_nothing_is_replaced_unasked_and_the_input_never(tmp_path, tall):
+def test_neither_a_file_of_the_users_nor_the_input_is_replaced(tmp_path, tall):
     (tmp_path / "out.h5").write_text("old")
     (tmp_path / "out.npy.json").write_text("old")
     (tmp_path / "alias.h5").symlink_to(tall)
     for name in ("out.h5", "out.npy"):
-        with pytest.raises(FileExistsError, match="--overwrite"):
-            Run(tall, tmp_path / name)
+        with pytest.raises(FileExistsError, match="never replaced"):
+            Run(tall, tmp_path / name, overwrite=True)
     for name in ("scan.h5", "alias.h5"):
         with pytest.raises(ValueError, match="part of the input"):
             Run(tall, tmp_path / name, overwrite=True)

@@ -1,4 +1,3 @@
-import gc
 import os
 import platform
 import subprocess
@@ -58,10 +57,3 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
 """
     with_it, without = (int(subprocess.check_output([sys.executable, "-c", code, flag])) for flag in ("on", "off"))
     assert with_it <= without / 10
-
-
-def test_the_collector_runs_again_after_imports_that_fail():
-    with pytest.raises(ImportError), machine.quick_imports():
-        assert not gc.isenabled()
-        raise ImportError
-    assert gc.isenabled() and not gc.get_freeze_count()

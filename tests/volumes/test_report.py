@@ -40,7 +40,11 @@ def test_the_report_shows_the_slices_and_all_that_was_said(tmp_path):
     with pytest.warns(UserWarning, match="cut off"):
         found = reconstruct_scan(scan, tmp_path / "out.npy", **options)
     report, slices = Parsed((tmp_path / "r.html").read_text("utf-8")), np.load(tmp_path / "out.npy")
-    lines = [*"\n".join(said[:-1]).splitlines(), *found["warnings"], f"{found['self_check']['psnr']:.1f} dB"]
+    lines = [
+        *"\n".join(said[:-2]).replace(f"{tmp_path}/", "").splitlines(),
+        *found["warnings"],
+        f"{found['self_check']['psnr']:.1f} dB",
+    ]
     assert all(line in report.text for line in lines) and "a&amp;b.h5" in report.text
     pictures = report.pictures()
     for index, cut in enumerate([slices[2], slices[:, 12], slices[:, :, 12]]):

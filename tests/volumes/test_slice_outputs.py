@@ -209,11 +209,3 @@ def test_what_cannot_be_written_is_refused_at_once(tmp_path, scan, monkeypatch, 
     with pytest.raises(ValueError, match=message):
         reconstruct_scan(scan, "out/", **PLAIN | options)
     assert names(tmp_path) == ["scan.h5"]
-
-
-def test_a_folder_replaces_a_file_of_its_name_only_when_asked(tmp_path, scan):
-    (tmp_path / "out").write_text("old")
-    with pytest.raises(FileExistsError):
-        reconstruct_scan(scan, tmp_path / "out", **PLAIN)
-    reconstruct_scan(scan, tmp_path / "out", overwrite=True, **PLAIN)
-    assert len(names(tmp_path / "out")) == ROWS

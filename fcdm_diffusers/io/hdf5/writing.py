@@ -13,6 +13,7 @@ import numpy as np
 
 from ..counts import References
 from ..frames import BinaryArray
+from ..ownership import count_links
 from ..record import FORMAT_VERSION
 from ..writing import FLOAT, OutputArray, Volume, Writer, open_arrays
 
@@ -66,6 +67,7 @@ def hdf5_writer(suffixes: tuple[str, ...], lay_out: Callable[[h5py.File, Volume]
     def create(paths: dict[str, Path], volume: Volume) -> Iterator[dict[str, BinaryArray]]:
         with PatientFile(paths["data"], "w+") as raw, h5py.File(raw, "w") as file:
             pixels = lay_out(file, volume)
+            count_links(file)
         if raw.failure:
             raise raw.failure
         with open_arrays(

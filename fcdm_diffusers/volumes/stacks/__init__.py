@@ -28,4 +28,4 @@ def writer_of(output: str | os.PathLike[str]) -> tuple[Writer, Path]:
         )
     writer.prepare()
     # A folder is put in place by a rename, which would replace a link to it, and needs a name.
-    return writer, path.resolve() if writer.owns and (path.is_symlink() or path.name in ("", "..")) else path
+    return writer, path.resolve() if writer.is_folder and (path.is_symlink() or path.name in ("", "..")) else path

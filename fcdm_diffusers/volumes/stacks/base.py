@@ -1,6 +1,5 @@
 """What a writer of slices is told, and what it gives."""
 
-import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
@@ -11,9 +10,6 @@ import numpy as np
 from ...io.record import sidecar_of
 from ...io.writing import FLOAT, open_arrays
 from ..job import WriteBlock
-from ..staging import check_target
-
-_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}  # what file browsers leave in a folder
 
 
 @dataclass(frozen=True)
@@ -50,35 +46,16 @@ class Writer:
     Attributes:
         create: Is given a path for each role of `files`, and takes the blocks of each role in ascending order.
         files: The files or folders that an output may consist of, by role. "data" comes last.
-        owns: For a format that is a folder: whether a name in one is the format's, and so may be replaced.
+        is_folder: Whether "data" and "std" are folders.
         disk_share: The output's size over that of its voxels.
         prepare: Raises if a library is missing.
     """
 
     create: Callable[[Mapping[str, Path], Stack], AbstractContextManager[WriteBlock]]
     files: Callable[[Path], dict[str, Path]] = with_sidecars
-    owns: Callable[[str], object] | None = None
+    is_folder: bool = False
     disk_share: float = 1.0
     prepare: Callable[[], object] = lambda: None
-
-    def check_place(self, path: Path, inputs: list[Path], overwrite: bool) -> None:
-        """An empty folder is taken as no folder. One that holds anything but an earlier output is never replaced."""
-        if self.owns is None or path.suffix == ".json" or not path.is_dir():
-            return check_target(path, inputs, overwrite)
-        instead = f"Give a new folder, such as {path / 'slices'}{os.sep}."
-        names = {entry.name for entry in path.iterdir()} - _LITTER
-        if any(folder.samefile(path) for folder in {above for file in inputs for above in file.resolve().parents}):
-            raise ValueError(f"{path} holds the input, which is never changed. {instead}")
-        if others := [name for name in names if not self.owns(name)]:
-            raise FileExistsError(
-                f"{path} holds other files than an earlier output's, such as {min(others)}. {instead}"
-            )
-        if os.path.ismount(path) or path.samefile(os.curdir) or not os.access(path.parent, os.W_OK):
-            raise ValueError(
-                f"The finished output takes the place of its folder, which {path} cannot give up. {instead}"
-            )
-        if names and not overwrite:
-            raise FileExistsError(f"{path} exists. Give --overwrite to replace it.")
 
 
 def bare_array(lay_out: Callable[[Path, Stack, str], int]) -> Writer:

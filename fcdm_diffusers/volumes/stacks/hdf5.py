@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 from ...io.hdf5.writing import PatientFile, nexus_group, reserve
+from ...io.ownership import count_links
 from ...io.record import FORMAT_VERSION
 from ..job import WriteBlock
 from .base import Stack, Writer, written_in_place
@@ -28,6 +29,7 @@ def _create(paths: Mapping[str, Path], stack: Stack) -> AbstractContextManager[W
                 dataset.attrs["units"] = stack.unit
         _add_plot(file, stack)
         file["process/fcdm/format_version"], file["process/fcdm/record"] = FORMAT_VERSION, stack.record
+        count_links(file)
     if raw.failure:
         raise raw.failure
     return written_in_place({role: (paths["data"], offset) for role, offset in offsets.items()}, stack)

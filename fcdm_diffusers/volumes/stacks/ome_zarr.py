@@ -92,4 +92,4 @@ def _files(output: Path) -> dict[str, Path]:
     return {"std": output.with_name(std if std != output.name else f"{std}.std"), "data": output}
 
 
-WRITER = Writer(_create, _files, re.compile(r"\d+|\.zgroup|\.zattrs").fullmatch, disk_share=8 / 7, prepare=_zarr)
+WRITER = Writer(_create, _files, is_folder=True, disk_share=8 / 7, prepare=_zarr)

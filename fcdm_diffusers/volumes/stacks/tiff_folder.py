@@ -1,6 +1,5 @@
 """Slices as a folder of TIFFs. All else lies beside it, as some viewers open every file of a folder."""
 
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -29,4 +28,4 @@ def _create(paths: Mapping[str, Path], stack: Stack) -> Iterator[WriteBlock]:
     yield write
 
 
-WRITER = Writer(_create, _files, owns=re.compile(r"slice_\d{5}\.tif").fullmatch)
+WRITER = Writer(_create, _files, is_folder=True)

@@ -1,0 +1,95 @@
+"""A run that makes slices: its job, and the preview and the report that go with them."""
+
+import io
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ..io.record import name_of
+from ..options.volumes import Reconstruction, Storing
+from .job import Outcome, VolumeJob
+from .report import page
+from .running import Run
+from .slice_stack import Cuts, SliceStack
+from .stacks.base import Writer
+
+_MOST_COMPARED_ROWS = 512  # as a report's pictures show no more
+_PLAIN = "FBP of the measured views"
+
+
+@dataclass(frozen=True)
+class Slicing:
+    run: Run
+    stack: SliceStack
+    job: VolumeJob
+    name: str  # of the method
+
+    @classmethod
+    def of(cls, run: Run, method: Reconstruction, storing: Storing, writer: Writer, path: Path, progress: bool) -> Self:
+        stack = SliceStack(run.scan, run.rows, path, writer, storing, method.std, method.size)
+        return cls(run, stack, run.job(stack, path, method, progress, storing.report), method.method.upper())
+
+    def publish(self, outcome: Outcome) -> dict[str, Any]:
+        """Write the slices and the extras, and return what the record says."""
+        self.job.publish(outcome, lambda role: self.draw(role, outcome))
+        if self.run.processes.rank == 0:
+            self.run.say(f"Wrote {self.stack.output}: {self._described(outcome)}.")
+            self.tell_of_extras(outcome)
+        return outcome.details
+
+    def tell_of_extras(self, outcome: Outcome) -> None:
+        shown = {"preview": f": row {outcome.middle_row} by {_PLAIN}, and as written", "report": ""}
+        for role, path in self.job.extras.items():
+            self.run.say(f"Wrote {path}{shown[role]}.")
+
+    def draw(self, role: str, outcome: Outcome) -> bytes:
+        """The content of the "preview" or the "report". `outcome.details` must say how the slices are stored."""
+        return self._preview(outcome) if role == "preview" else self._report(outcome)
+
+    def _described(self, outcome: Outcome) -> str:
+        stack, details, width = self.stack, outcome.details, len(outcome.middle)
+        voxels = f"voxels {stack.voxel_size[2]:.6g} µm wide" if stack.voxel_size else "voxels of unknown size"
+        text = f"{len(stack.rows)} slices of {width} × {width} {voxels}, in {details['values']}"
+        return text + (
+            ", as {} from {:.6g} to {:.6g}".format(details["dtype"], *details["window"]) if details["window"] else ""
+        )
+
+    def _preview(self, outcome: Outcome) -> bytes:
+        from ..evaluation.figures import save_slices
+        from .plain import plain_slices
+
+        stack, row = self.stack, range(outcome.middle_row, outcome.middle_row + 1)
+        (plain,) = plain_slices(stack.scan, row, outcome.findings, len(outcome.middle), stack.output.parent)
+        save_slices(file := io.BytesIO(), {_PLAIN: stack.presented(plain), self.name: stack.presented(outcome.middle)})
+        return file.getvalue()
+
+    def _report(self, outcome: Outcome) -> bytes:
+        from .plain import plain_slices
+
+        run, stack, scan, details = self.run, self.stack, self.run.scan, outcome.details
+        step = -(-len(run.rows) // _MOST_COMPARED_ROWS)
+        rows = run.rows[len(run.rows) // 2 % step :: step]
+
+        def cuts_of(slices: Iterable[np.ndarray]) -> list[np.ndarray]:
+            cuts = Cuts(outcome.middle_row)
+            for row, image in zip(rows, slices, strict=True):
+                cuts.add(row, stack.presented(image))
+            return cuts.images(stack.order)
+
+        cuts = {self.name: cuts_of(outcome.staging.load(row, "data") for row in rows)}
+        errors = cuts_of(outcome.staging.load(row, "std") for row in rows) if stack.has_std else None
+        if self.name != "FBP":
+            cuts[_PLAIN] = cuts_of(plain_slices(scan, rows, outcome.findings, len(outcome.middle), stack.output.parent))
+        center, tilt = outcome.findings["center"], outcome.findings["tilt"]
+        facts = {
+            "Scan": f"{name_of(scan.path)}: {len(scan.angles)} views of {scan.rows} rows × {scan.columns} columns",
+            "Output": f"{stack.output.name}: {self._described(outcome)}",
+            "Axis": f"At the detector's column {scan.window.detector_column(center):.2f}, tilted by {tilt:.3f}°",
+        }
+        said, warned = self.job.without_folders(
+            [run.say.lines, [*scan.warnings, *details["warnings"], *run.say.warnings]]
+        )
+        return page(stack.output.name, facts, cuts, errors, details, said, list(dict.fromkeys(warned))).encode()
