@@ -48,6 +48,7 @@ class Instrument:
         flipped_up_down: Whether they are upside down.
         half_acquisition: Whether the axis was put near the detector's edge, to widen the field of view.
         is_helical: Whether the file calls the scan helical.
+        is_curved: Whether the columns lie at equal angles, on a cylinder about the source.
         sample_name: The sample's name.
         source_row: The row that faces the source squarely, as an index.
         source_column: The column that does.
@@ -73,6 +74,7 @@ class Instrument:
     flipped_up_down: bool | None = None
     half_acquisition: bool | None = None
     is_helical: bool | None = None
+    is_curved: bool | None = None
     sample_name: str | None = None
     source_row: float | None = None
     source_column: float | None = None

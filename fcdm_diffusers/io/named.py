@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from math import prod
 from pathlib import Path
 
@@ -21,6 +22,7 @@ _NAMES = {
     "flats": ("flats", "flat", "data_white", "white", "whites", "ob"),
     "darks": ("darks", "dark", "data_dark", "dc"),
     "center": ("center", "centre"),
+    "curved": ("curved",),
     **{length: (length,) for length in (*LENGTHS, *_SOURCE)},
 }
 
@@ -73,6 +75,8 @@ class NamedArrays(ABC):
             recording.fan = {key: self._length(roles[key]) for key in LENGTHS if key in roles}
             row, column = (self._length(roles[key]) if key in roles else None for key in _SOURCE)
             recording.instrument = Instrument(source_row=row, source_column=column)
+        if "curved" in roles and self._length(roles["curved"]):
+            recording.instrument = replace(recording.instrument, is_curved=True)
         if unused := [key for key in self.shapes if key not in (chosen, *roles.values())]:
             recording.notes.append(f"Did not use the arrays {listed(unused)}.")
         self.amend(recording)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..options.declaring import takes
 from ..options.reading import Reading
-from . import formats, selection, sources, trajectory, turns
+from . import curved, formats, selection, sources, trajectory, turns
 from .angles.units import counter_warnings, in_radians
 from .axes import settle_axes
 from .fan import LENGTHS, settle_fan
@@ -87,7 +87,7 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
             warnings.warn(warning, ScanWarning, stacklevel=3)
         views = recording.projections.pick(usable)
         detector = DetectorRows(views, inspection.correction, np.argsort(planned[usable]))
-        return Scan(
+        scan = Scan(
             path=path,
             angles=planned[inspection.usable],
             rows=window.shape[0],
@@ -97,7 +97,7 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
             notes=[*notes, *(f"Warning: {warning}" for warning in recording.warnings)],
             frames=views,
             inspection=inspection,
-            open_files=stack.pop_all(),
+            open_files=stack,
             files=list(dict.fromkeys(recording.files)),
             planned_angles=planned[np.isfinite(planned)],
             recording=recording,
@@ -106,6 +106,8 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
             processing=Processing(detector, window, paganin, _motion(recording, usable, window)),
             reading=how,
         )
+        scan = curved.flattened(scan) if scan.instrument.is_curved else scan
+        return replace(scan, open_files=stack.pop_all())
 
 
 def _geometry(
@@ -120,12 +122,14 @@ def _geometry(
     lengths = {key: length for key in LENGTHS if (length := getattr(how, key)) is not None}
     fan = settle_fan(name, recording, lengths, how.parallel)
     source = {key: at for key in ("source_row", "source_column") if (at := getattr(how, key)) is not None}
-    if fan is None and (how.beam or source):
+    is_curved = (how.curved or recording.instrument.is_curved) and not how.parallel
+    if fan is None and (how.beam or source or is_curved):
+        needing = "A curved detector needs" if is_curved else "--beam, --source-row and --source-column need"
         raise ValueError(
-            f"--beam, --source-row and --source-column need a source, and {name} is read as a parallel beam. Give "
-            "--source-distance, --detector-distance and --pixel-size."
+            f"{needing} a source, and {name} is read as a parallel beam. Give --source-distance, --detector-distance "
+            "and --pixel-size."
         )
-    recording.instrument = window.instrument(replace(recording.instrument, **source))
+    recording.instrument = window.instrument(replace(recording.instrument, is_curved=is_curved or None, **source))
     recording.notes += [] if window.is_whole else [window.note()]
     fan = fan and fan | {"pixel_size": fan["pixel_size"] * window.bin}
     return None if center is None else window.column(center), fan

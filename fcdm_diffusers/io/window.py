@@ -9,6 +9,7 @@ import numpy as np
 from ..options.reading import Reading
 from .instrument import Instrument
 from .limits import MIN_COLUMNS
+from .pixels.curve import Curve
 from .selection import parse_span
 
 
@@ -21,6 +22,7 @@ class Window:
     kept: range  # the detector's columns
     bin: int = 1
     row_bin: int = 1
+    curve: Curve | None = None  # of the bins, if they are handed out as a flat detector's
 
     @classmethod
     def of(cls, how: Reading, height: int, width: int) -> "Window":
@@ -36,19 +38,26 @@ class Window:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.height // self.row_bin, len(self.kept) // self.bin
+        return self.height // self.row_bin, self.curve.flat_columns if self.curve else self.bins
+
+    @property
+    def bins(self) -> int:
+        """In a row of the detector itself."""
+        return len(self.kept) // self.bin
 
     @property
     def is_whole(self) -> bool:
-        return self.shape == (self.height, self.width)
+        return (self.shape[0], self.bins) == (self.height, self.width)
 
     def column(self, detector_column: float) -> float:
-        return (detector_column - self.kept.start - (self.bin - 1) / 2) / self.bin
+        column = (detector_column - self.kept.start - (self.bin - 1) / 2) / self.bin
+        return float(self.curve.flat(column)) if self.curve else column
 
     def row(self, detector_row: float) -> float:
         return (detector_row - (self.row_bin - 1) / 2) / self.row_bin
 
     def detector_column(self, column: float) -> float:
+        column = float(self.curve.curved(column)) if self.curve else column
         return self.kept.start + (self.bin - 1) / 2 + column * self.bin
 
     def detector_row(self, row: float) -> float:
@@ -63,7 +72,14 @@ class Window:
         return range(rows[0] * self.row_bin, (rows[-1] + 1) * self.row_bin)
 
     def __call__(self, frames: np.ndarray) -> np.ndarray:
-        """The means over the bins of (..., rows, width), whose first row is a bin's first."""
+        """The means over the bins of (..., rows, width), whose first row is a bin's first.
+
+        A curved detector's last bin is repeated, which makes room for `Motion` to flatten them.
+        """
+        binned, room = self._binned(frames), self.shape[1] - self.bins
+        return np.pad(binned, [(0, 0)] * (binned.ndim - 1) + [(0, room)], "edge") if room else binned
+
+    def _binned(self, frames: np.ndarray) -> np.ndarray:
         part = frames[..., : frames.shape[-2] // self.row_bin * self.row_bin, self.kept.start : self.kept.stop]
         if self.bin == 1:
             return part

@@ -54,6 +54,7 @@ class Reading(Declared):
     source_column: float | None = option(
         None, "the column that faces the source (default: the axis')", number(), metavar="COLUMN", group=Group.GEOMETRY
     )
+    curved: bool = option(False, "the columns lie at equal angles, on an arc about the source", group=Group.GEOMETRY)
     independent_rows: bool = option(False, "the rows are unrelated slices, not neighbours", group=Group.GEOMETRY)
     parallel: bool = option(False, "take the beam as parallel, whatever the file says", group=Group.GEOMETRY)
 
@@ -147,6 +148,11 @@ class Reading(Declared):
             (self.endpoint and not arc, "--endpoint goes with --angle-range START STOP."),
             (arc and self.angle_units == "radians", "--angle-range is in degrees: leave out --angle-units."),
             (self.parallel and self.beam, f"Give --parallel or --beam {self.beam}, not both."),
+            (self.curved and self.parallel, "Give --parallel or --curved, not both."),
+            (
+                self.curved and self.source_column is not None,
+                "Every column of a curved detector faces the source: leave out --source-column.",
+            ),
             (
                 self.independent_rows and self.beam == "cone",
                 "A cone's rows are neighbours: leave out --independent-rows.",

@@ -1,4 +1,4 @@
-"""Around any engine: it is given an upright, steady scan, and what it was not shown is put back into its estimates."""
+"""Around any engine: it is given a flat, upright, steady scan, and what it was not shown is put back afterwards."""
 
 import shutil
 from collections.abc import Callable
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..io import curved
 from ..io.pixels.motion import Motion
 from ..io.pixels.values import LINE_INTEGRALS
 from ..io.scan import Slices
@@ -35,14 +36,17 @@ class Correcting:
         return self.engine.settings
 
     def scratch_bytes(self, job: VolumeJob, rows: list[int], findings: Findings) -> int:
+        job, findings = _facing_the_axis(job, findings)
         upright, needed, back = _upright(job, rows, findings)
-        twice = len(needed) * int(np.prod(job.product.row_shape)) * 4 * (1 + job.product.has_std)
+        twice = len(needed) * int(np.prod(upright.product.row_shape)) * 4 * (1 + job.product.has_std)
         return self.engine.scratch_bytes(upright, needed, findings) + twice * bool(back)
 
     def forecast(self, job: VolumeJob, rows: list[int], findings: Findings) -> tuple[float, int]:
+        job, findings = _facing_the_axis(job, findings)
         return self.engine.forecast(*_upright(job, rows, findings)[:2], findings)
 
     def fill(self, job: VolumeJob, rows: list[int], findings: Findings, staging: Staging, stage: Stage) -> None:
+        job, findings = _facing_the_axis(job, findings)
         upright, needed, back = _upright(job, rows, findings)
         if not back:
             self.engine.fill(upright, rows, findings, staging, self._with_opaque(upright, findings, stage))
@@ -53,7 +57,7 @@ class Correcting:
             keep = self._with_opaque(upright, findings, partial(_keep, inner))
             processes.on_each(partial(self.engine.fill, upright, pending, findings, inner, keep))
         own = rows[len(rows) * processes.rank // processes.size : len(rows) * (processes.rank + 1) // processes.size]
-        steady = corrected(job.scan, findings, turn=False)
+        steady = curved.as_stored(corrected(job.scan, findings, turn=False))
         processes.on_each(partial(_turn_back, replace(job, scan=steady), own, back, inner, stage))
         processes.on_main(partial(shutil.rmtree, inner.folder))
 
@@ -67,12 +71,19 @@ class Correcting:
         return partial(_add_opaque, stage, opaque, whole, axis.centers(scan.rows), targets)
 
 
+def _facing_the_axis(job: VolumeJob, findings: Findings) -> tuple[VolumeJob, Findings]:
+    """A curved detector is flattened squarely to the ray through the axis, for which the projectors are fastest."""
+    if (beam := findings["beam"]) and (scan := curved.facing_the_axis(job.scan, findings["center"])):
+        return replace(job, scan=scan), findings | {"beam": beam | {"source_column": None}}
+    return job, findings
+
+
 def _upright(job: VolumeJob, rows: list[int], findings: Findings) -> tuple[VolumeJob, list[int], Motion]:
     """The job on the corrected scan, its rows that these are made of, and the way back to the detector, if any."""
     job = replace(job, scan=(scan := corrected(job.scan, findings)))
-    if not (findings["turned"] and len(job.product.angles)):
+    if not (len(job.product.angles) and (back := scan.processing.motion.turned_back())):
         return job, rows, Motion()
-    back = scan.processing.motion.turned_back()
+    job = replace(job, product=replace(job.product, scan=scan))  # type: ignore[type-var]
     widened = partial(with_margins, reach=back.reach(scan.rows, scan.columns), total_rows=scan.rows)
     return replace(job, rows=widened(job.rows)), list(widened(range(rows[0], rows[-1] + 1))), back
 
@@ -88,7 +99,8 @@ def _turn_back(job: VolumeJob, rows: list[int], back: Motion, upright: Staging, 
     size = block_rows(int(np.prod(job.product.row_shape)))
 
     def turned(block: range, role: str) -> np.ndarray:
-        return back.gather(partial(upright.load, key=role), scan.rows, block, job.product.row_shape)
+        shape = len(job.product.angles), back.curve.flat_columns if back.curve else scan.columns
+        return back.gather(partial(upright.load, key=role), scan.rows, block, shape)[..., : scan.columns]
 
     with scan.spooled(span, size, upright.folder):
         for block in (span[top : top + size] for top in range(0, len(span), size)):

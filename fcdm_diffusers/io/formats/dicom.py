@@ -93,6 +93,7 @@ def _describe(recording: Recording) -> None:
         with _tags(first) as tags:
             is_stacked = _ANGLE not in tags and position and position != tags.get("ImagePositionPatient")
             _add_geometry(recording, tags)
+            _add_clinical(recording, tags)
             turned, leaning = (_of_frames(tags, key, count) for key in (_ANGLE, _LEAN))
             lean = float(tags.get(_LEAN) or 0)
             table = (tags.get(f"Table{way}Increment") for way in ("Vertical", "Lateral", "Longitudinal"))
@@ -152,6 +153,18 @@ def _add_geometry(recording: Recording, tags: Any) -> None:
             recording.warnings.append(
                 "PixelSpacing is taken as the pixels' size at the detector (--pixel-size overrides)."
             )
+
+
+def _add_clinical(recording: Recording, tags: Any) -> None:
+    """The private tags of DICOM-CT-PD, the open format for the projections of clinical scanners."""
+    shape, spot, kind = (str(tags[tag].value) if tag in tags else "" for tag in (0x7029100B, 0x7033100E, 0x70371009))
+    recording.instrument = replace(
+        recording.instrument, is_curved="CYLINDRICAL" in shape or None, is_helical="HELICAL" in kind or None
+    )
+    if "SPHERICAL" in shape:
+        recording.other_geometry.append("its detector is spherical")
+    if "FFS" in spot and "FFSNONE" not in spot:
+        recording.other_geometry.append("its focal spot flies")
 
 
 def read_folder(source: Source, series: Series) -> Recording | None:
