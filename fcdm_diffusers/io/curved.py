@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..geometry.beams import ConeBeam, FanBeam
-from .pixels.curve import Curve
-from .pixels.motion import Motion
+from ..geometry.curve import Curve
+from ..geometry.motion import Motion
 from .scan import Scan
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry.motion import Motion
 from ..options.declaring import takes
 from ..options.reading import Reading
 from . import curved, formats, selection, sources, trajectory, turns
@@ -17,7 +18,6 @@ from .fan import LENGTHS, settle_fan
 from .frames import Angles, Recording
 from .limits import MIN_COLUMNS, MIN_VIEWS, check_shape
 from .pixels.inspection import inspect_frames
-from .pixels.motion import Motion
 from .pixels.phase import settle_paganin
 from .pixels.rows import DetectorRows
 from .pixels.screening import Sample, read_sample

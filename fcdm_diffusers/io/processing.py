@@ -11,8 +11,8 @@ from typing import IO
 import numpy as np
 from tqdm import tqdm
 
+from ..geometry.motion import Motion
 from .frames import BinaryArray
-from .pixels.motion import Motion
 from .pixels.phase import Paganin
 from .pixels.rows import DEAD, REPLACED, DetectorRows, Rows, as_slice
 from .pixels.values import LINE_INTEGRALS

@@ -9,11 +9,11 @@ from typing import Self
 
 import numpy as np
 
+from ..geometry.motion import Motion
 from ..options.reading import Reading
 from .frames import Frames, Recording
 from .instrument import Instrument
 from .pixels.inspection import Inspection
-from .pixels.motion import Motion
 from .pixels.rows import DEAD, REPLACED
 from .pixels.values import LINE_INTEGRALS
 from .processing import Processing

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry.curve import Curve
 from ..options.reading import Reading
 from .instrument import Instrument
 from .limits import MIN_COLUMNS
-from .pixels.curve import Curve
 from .selection import parse_span
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry.motion import Motion
 from ..io import curved
-from ..io.pixels.motion import Motion
 from ..io.pixels.values import LINE_INTEGRALS
 from ..io.scan import Slices
 from ..physics import ConeBeam
