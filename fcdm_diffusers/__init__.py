@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .training.adaptation import adapt_model
     from .volumes import inpaint_scan, reconstruct_scan
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BFDCAutoencoderKL",
     "FANSScheduler",

@@ -71,7 +71,7 @@ class Handler(BaseHTTPRequestHandler):
         if action in (None, "revision") and (files or not repository.commits):
             siblings = [{"rfilename": path} for path in files or ()]
             return self.reply({"id": name, "sha": sha, "private": bool(repository.private), "siblings": siblings})
-        return self.download(sha, files, action, file)
+        return self.download(sha or "0" * 40, files if repository.commits else {}, action, file)
 
     do_GET = do_HEAD = do_POST = do_PUT = route
 

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 from ..options.declaring import add_flags, whole
@@ -19,6 +20,13 @@ def ratio(text: str) -> float:
     if not 0 < float(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a share between 0 and 1, got {text!r}")
     return float(text)
+
+
+def add_visibility_arguments(parser: argparse.ArgumentParser) -> None:
+    """They give `private` as the Hub's client takes it."""
+    add = partial(parser.add_mutually_exclusive_group().add_argument, dest="private", default=None)
+    add("--public", action="store_false", help="make a new repository public (default: private)")
+    add("--private", action="store_true", help="refuse a repository that exists and is public")
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:

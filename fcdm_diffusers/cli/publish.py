@@ -2,16 +2,17 @@
 
 import argparse
 
+from .options import add_visibility_arguments
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("checkpoint", metavar="DIR", help="a pipeline's folder, or fcdm-small")
     parser.add_argument("repo_id", metavar="OWNER/NAME", help="log in first with `hf auth login`, or set HF_TOKEN")
-    parser.add_argument("--private", action="store_true", help="make a new repository private, and refuse a public one")
+    add_visibility_arguments(parser)
     parser.add_argument("--message", help="the commit message")
 
 
 def run(args: argparse.Namespace) -> None:
     from ..pipelines.hub import publish
 
-    address = publish(args.checkpoint, args.repo_id, private=args.private or None, commit_message=args.message)
-    print(f"Uploaded: {address}")
+    print(publish(args.checkpoint, args.repo_id, private=args.private, commit_message=args.message))

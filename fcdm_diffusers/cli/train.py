@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
+from .options import add_visibility_arguments
 from .scan_options import add_scan_arguments, scan_options
 from .starting import parse, status_of
 
@@ -33,7 +34,7 @@ def _parser(stage: int | str, presets: Path) -> argparse.ArgumentParser:
     else:
         add("--from", dest="start_from", metavar="MODEL", help="fine-tune this pipeline, such as fcdm-small")
     add("--push-to-hub", metavar="OWNER/NAME", help="upload the result")
-    add("--private", action="store_true", help="make that repository private")
+    add_visibility_arguments(parser)
     add_scan_arguments(parser)
     return parser
 

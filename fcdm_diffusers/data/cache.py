@@ -9,6 +9,8 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 from torch import Tensor, nn
 
+from ..pipelines.checkpoints import writing_in
+
 Tensors = dict[str, Tensor]
 _VERSION = 7  # Raise it when the simulation, the fill or what the networks are told changes.
 
@@ -27,9 +29,10 @@ def kept(folder: Path, number: int, compute: Callable[[], Tensors]) -> Tensors:
     """Entry `number` of `folder`, computed if it is not there yet. It is memory-mapped, so a crop reads little."""
     file = folder / f"{number:06d}.safetensors"
     if not file.exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        partial = file.with_suffix(f".{os.getpid()}.partial")
-        save_file({name: part.cpu().contiguous() for name, part in compute().items()}, partial)
-        partial.replace(file)
+        tensors = {name: part.cpu().contiguous() for name, part in compute().items()}
+        with writing_in(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            save_file(tensors, partial := file.with_suffix(f".{os.getpid()}.partial"))
+            partial.replace(file)
     with safe_open(file, "pt") as stored:
         return {name: stored.get_tensor(name) for name in stored.keys()}  # noqa: SIM118

@@ -65,7 +65,7 @@ def patient_split(folders: Sequence[Path], size: int, count: int) -> Split:
     return Split(
         PatientScans(slices, train, size, count),
         PatientScans(slices, validation, size),
-        f"{count} scans of {len(train)} slices of {len(sides[0])} patient(s); "
-        f"validation: {', '.join(sides[1])}; test: {', '.join(sides[2])}",
+        f"{count} scans of {len(train)} slices of {len(sides[0])} patient(s)",
         PatientScans(slices, test, size),
+        f"validation: {', '.join(sides[1])}; test: {', '.join(sides[2])}",
     )

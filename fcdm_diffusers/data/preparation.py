@@ -42,8 +42,9 @@ def tomobank_split(paths: Sequence[Path], options: dict[str, Any]) -> Split:
     return Split(
         RecordedSlices(train, prepare_tomobank),
         RecordedSlices(validation, prepare_tomobank),
-        f"{len(train)} scan(s) prepared as TomoBank's; validation: {names[0]}; test: {names[1]}",
+        f"{len(train)} scan(s) prepared as TomoBank's",
         RecordedSlices(test, prepare_tomobank),
+        f"validation: {names[0]}; test: {names[1]}",
     )
 
 

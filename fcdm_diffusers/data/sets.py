@@ -19,8 +19,9 @@ class Split:
 
     train: Scans
     validation: Scans
-    description: str
+    description: str  # for the checkpoint's record, so it names no scan or patient
     test: Scans | None = None
+    names: str = ""  # of those that are held out, which are only printed
 
 
 def split_in_three(items: Sequence[_T], what: str) -> tuple[list[_T], list[_T], list[_T]]:

@@ -10,8 +10,10 @@ from torch import Tensor, nn
 from torch.nn.functional import pixel_shuffle, pixel_unshuffle
 
 from .bfdc import BFDC
+from .privacy import private_by_default
 
 
+@private_by_default
 class BFDCAutoencoderKL(AutoencoderKL):
     """diffusers' `AutoencoderKL` for one-channel sinograms, with BFDC on the latent's mean.
 

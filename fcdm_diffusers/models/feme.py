@@ -5,6 +5,8 @@ from torch import Tensor, nn
 from transformers import PretrainedConfig, PreTrainedModel
 from transformers.modeling_outputs import BaseModelOutput
 
+from .privacy import private_by_default
+
 
 class FEMEConfig(PretrainedConfig):
     """`num_frequencies` is the paper's N; 0 leaves the plain binary mask."""
@@ -15,6 +17,7 @@ class FEMEConfig(PretrainedConfig):
     initializer_range: float = 0.15
 
 
+@private_by_default
 class FEMEModel(PreTrainedModel):
     """Turns each view into one token for the denoiser's cross-attention, as a text encoder does with words."""
 

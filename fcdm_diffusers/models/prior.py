@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d, pixel_shuffle, relu, silu
 
 from . import compiled_prior
+from .privacy import private_by_default
 
 NEIGHBOURS = 2
 """The rows on either side of a slice that a round looks at."""
@@ -124,6 +125,7 @@ def _add_unfolded(fine: Tensor, folded: Tensor) -> Tensor:
     return total.reshape(batch, 2 * height, 2 * width, -1).permute(0, 3, 1, 2)
 
 
+@private_by_default
 class SlicePriorModel(ModelMixin, ConfigMixin):
     """Improves a reconstructed slice in rounds, each from the slice so far, its misfit and its neighbours.
 

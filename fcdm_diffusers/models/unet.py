@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.nn.functional import glu, pad, scaled_dot_product_attention, silu
 
 from .compiled_prior import convolve
+from .privacy import private_by_default
 
 _TIME_WIDTH, _HEAD_WIDTH = 64, 32
 _WORDS = {8: torch.int64, 16: torch.complex128}  # By their bytes.
@@ -79,6 +80,7 @@ class _ViewAttention(nn.Module):
         return features + self.merge(answer).permute(0, 3, 1, 2)
 
 
+@private_by_default
 class FCDMUNet2DModel(ModelMixin, ConfigMixin):
     """A U-Net on the latent, conditioned on features of each pixel and, by cross-attention, on FEME's tokens.
 

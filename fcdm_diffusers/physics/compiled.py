@@ -1,10 +1,13 @@
 """Loops that numba compiles for the CPU. Each has a twin in plain torch, which runs on every other device."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 from torch import Tensor
+
+from .code_cache import CodeCache
 
 Loop = Callable[..., Any]
 inline: Any = numba.njit(inline="always", error_model="numpy")
@@ -19,7 +22,7 @@ def runs_compiled(tensor: Tensor) -> bool:
 def compiled(function: Loop) -> Loop:
     """Compile on first use, and keep the code on disk if there is a folder that may be written."""
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    loop: Any = numba.njit(**options)(function)
+    with suppress(RuntimeError, OSError):
+        loop._cache = CodeCache(function)  # as cache=True would set numba's own
+    return loop

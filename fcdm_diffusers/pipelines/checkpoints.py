@@ -5,7 +5,8 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import torch
 from huggingface_hub import snapshot_download
 from huggingface_hub.errors import HFValidationError
 from huggingface_hub.utils import validate_repo_id
+from safetensors import SafetensorError
 
 FORMAT_VERSION = 3
 """The newest. A pipeline is stored in the format of its slice prior, 2 or 3, and without one as 1."""
@@ -42,6 +44,8 @@ __all__ = ["FCDMInpaintPipeline"]
 _PACKAGE = "fcdm_diffusers"
 _ALIGNMENT = 64
 _BUNDLED = Path(__file__).parents[1] / "checkpoints"
+# Where the records of release 0.1.0 name scans and patients, in the description of their data.
+_NAMES = re.compile(r"(?<=\d) of .*(?=; held out: rows from \d+$)|(?<=scan\(s\)); held out: .*|; validation: .*", re.S)
 
 
 def check_version(version: object) -> None:
@@ -99,7 +103,41 @@ def arrange(network: torch.nn.Module) -> None:
 
 
 def files_of(folder: Path) -> list[Path]:
-    return sorted(file for pattern in PATTERNS for file in folder.glob(pattern))
+    files = (file for pattern in PATTERNS for file in folder.glob(pattern))
+    return sorted(file for file in files if is_ours(file.relative_to(folder).as_posix()))
+
+
+def is_ours(path: str) -> bool:
+    """Whether saving a checkpoint writes a file of this name within its folder."""
+    component, _, name = path.partition("/")
+    is_known = name in ("config.json", "scheduler_config.json", f"{_PACKAGE}.py") or variant_of(name) is not None
+    return path in (INDEX, RECORD) or (component in COMPONENTS and "/" not in name and is_known)
+
+
+def is_index(index: dict[str, Any]) -> bool:
+    """Whether it is that of an FCDM checkpoint, and not another pipeline's."""
+    return index.get("_class_name") in (PIPELINE, _ENTRY)
+
+
+def check_place(folder: Path) -> None:
+    """Refuse to save over another pipeline, or over a network of another kind."""
+    foreign = [folder / INDEX] if (folder / INDEX).is_file() and not is_index(read_json(folder / INDEX)) else []
+    for component, kind in COMPONENTS.items():
+        if (file := folder / component / "config.json").is_file():
+            config = read_json(file)
+            foreign += [] if kind in [config.get("_class_name"), *(config.get("architectures") or ())] else [file]
+    if foreign:
+        raise FileExistsError(f"{foreign[0]} is another model's, which is never replaced. Give another folder.")
+
+
+@contextmanager
+def writing_in(folder: Path) -> Iterator[None]:
+    """safetensors and torch report a full disk in errors of their own, which name no file."""
+    try:
+        yield
+    except (OSError, SafetensorError, RuntimeError) as error:
+        cause = str(error).partition("\n")[0]
+        raise OSError(f"{folder} could not be written ({cause}). If its disk is full, make room.") from error
 
 
 def entry_files(index: dict[str, Any]) -> dict[str, str]:
@@ -114,15 +152,10 @@ def entry_files(index: dict[str, Any]) -> dict[str, str]:
 def variant_of(path: str) -> str | None:
     """The variant of a file of weights or of their index, "" for the plain one; `None` for any other file."""
     found = re.fullmatch(
-        r"\w+(?:-\d+-of-\d+)?(?:\.(\w+))?(?:-\d+-of-\d+)?\.(?:safetensors|bin)(?:\.index(?:\.(\w+))?\.json)?",
+        r"(?:diffusion_pytorch_|pytorch_)?model(?:-\d+-of-\d+)?(?:\.(\w+))?(?:-\d+-of-\d+)?\.(?:safetensors|bin)(?:\.index(?:\.(\w+))?\.json)?",
         path.rpartition("/")[2],
     )
     return found and (found[1] or found[2] or "")
-
-
-def is_replaced(path: str, variant: str | None) -> bool:
-    """Whether saving `variant` outdates a component's file. Variants stand side by side; the plain one ends all."""
-    return not variant or variant_of(path) in (None, variant)
 
 
 def _is_hub_id(name: str | os.PathLike) -> bool:
@@ -140,7 +173,7 @@ def _check_index(folder: Path, name: str | os.PathLike) -> None:
     if not (folder / INDEX).is_file():
         raise FileNotFoundError(f"{name} is no FCDM checkpoint: it has no {INDEX}.")
     index = read_json(folder / INDEX)
-    if index.get("_class_name") not in (PIPELINE, _ENTRY):
+    if not is_index(index):
         raise ValueError(f"{name} is no FCDM checkpoint: its pipeline is {index.get('_class_name')!r}.")
     check_version(index.get("format_version"))
     for component, kind in COMPONENTS.items():
@@ -169,32 +202,47 @@ def write_json(file: Path, content: dict[str, Any]) -> None:
 
 def read_record(folder: str | os.PathLike | None) -> dict[str, Any] | None:
     """What the training scripts noted of the run that made a checkpoint, if they did."""
-    return read_json(Path(folder, RECORD)) if folder and Path(folder, RECORD).is_file() else None
+    return without_names(read_json(Path(folder, RECORD))) if folder and Path(folder, RECORD).is_file() else None
+
+
+def without_names(record: dict[str, Any]) -> dict[str, Any]:
+    """A record without the names of scans, which older ones have, or of a folder that may be called after one."""
+    cleaned = {key: without_names(part) if isinstance(part, dict) else part for key, part in record.items()}
+    if isinstance(data := record.get("data"), str):
+        cleaned["data"] = _NAMES.sub("", data)
+    if isinstance(start := record.get("started_from"), str) and not (start.startswith("fcdm-") or _is_hub_id(start)):
+        cleaned["started_from"] = "a local checkpoint"
+    return cleaned
+
+
+def portable(config: dict[str, Any]) -> dict[str, Any]:
+    """Without the folder that diffusers notes a model was loaded from."""
+    return {key: value for key, value in config.items() if key != "_name_or_path"}
 
 
 def save(saver: Callable[..., None], folder: Path, record: dict[str, Any] | None, **options: Any) -> None:
     """Have diffusers' `saver` write a folder, and make that independent of this machine and of our inner layout."""
     if not options.get("safe_serialization", True):
         raise ValueError("safe_serialization=False would write pickles, which this package never loads. Leave it True.")
+    check_place(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder) as name:
+    with writing_in(folder), tempfile.TemporaryDirectory(dir=folder) as name:
         saver(name, **options)
         fresh = Path(name)
         for file in fresh.glob("*/config.json"):
-            write_json(file, {key: value for key, value in read_json(file).items() if key != "_name_or_path"})
-        index = {key: value for key, value in read_json(fresh / INDEX).items() if key != "_name_or_path"}
+            write_json(file, portable(read_json(file)))
+        index = portable(read_json(fresh / INDEX))
         for component in COMPONENTS.keys() & index.keys():
             if str(index[component][0]).startswith(_PACKAGE):
                 index[component][0] = _PACKAGE
         for path, text in entry_files(index).items():
             (fresh / path).write_text(text, "utf-8")
         if record is not None:
-            write_json(fresh / RECORD, record)
+            write_json(fresh / RECORD, without_names(record))
         written = [file.relative_to(fresh) for file in fresh.rglob("*") if file.is_file()]
         for file in written:
             (folder / file).parent.mkdir(exist_ok=True)
             (fresh / file).replace(folder / file)
     for file in files_of(folder):  # diffusers would load the shards of an earlier save in place of the new weights.
-        old = file.relative_to(folder) not in written and variant_of(file.name) is not None
-        if old and is_replaced(file.name, options.get("variant")):
+        if file.relative_to(folder) not in written and variant_of(file.name) == (options.get("variant") or ""):
             file.unlink()

@@ -7,9 +7,12 @@ from diffusers.schedulers.scheduling_ddim import DDIMSchedulerOutput
 from diffusers.utils.torch_utils import randn_tensor
 from torch import Tensor
 
+from ..models.privacy import private_by_default
+
 _PREDICTIONS = ("epsilon", "sample", "v_prediction")
 
 
+@private_by_default
 class FANSScheduler(SchedulerMixin, ConfigMixin):
     """DDIM for the chain x_t = √(1 − β_t) x_{t−1} + √β_t ε_t, whose noise ε_t has a spectrum that changes with t.
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..data.recorded import RecordedScan, RecordedSlices, open_all, split_by_rows
+from ..io.limits import telling_of_memory
 from ..options.adapting import Adapting
 from ..options.declaring import takes
 from ..options.reading import Reading
@@ -30,6 +31,7 @@ _FULL = 0.75  # Views for each pixel across the prior's grid. At 0.4, under a th
 
 
 @takes(Adapting, Placing, Reading)
+@telling_of_memory()
 def adapt_model(
     scans: Sequence[StrPath] | StrPath,
     output: StrPath,
@@ -53,7 +55,7 @@ def adapt_model(
     paths = [Path(one) for one in ([scans] if isinstance(scans, str | os.PathLike) else scans)]
     if not paths:
         raise ValueError("Give at least one full scan to adapt to.")
-    _check_output(output, asked.overwrite)
+    _check_output(output, asked.overwrite, asked.model)
     parts = open_all(paths, options)
     ratios, split = _ratios([scan for scan, _ in parts], asked.views), split_by_rows(parts, _ROWS, cones=True)
     for scan, _ in parts:
@@ -77,10 +79,13 @@ def adapt_model(
     return {"psnr_before": before, "psnr_after": after, "gain": round(after - before, 3), "written": written}
 
 
-def _check_output(output: Path, overwrite: bool) -> None:
+def _check_output(output: Path, overwrite: bool, model: StrPath) -> None:
     if not output.parent.is_dir():
         raise FileNotFoundError(f"The folder {output.parent} does not exist, so {output.name} cannot be written.")
     if (output / checkpoints.INDEX).exists():
+        checkpoints.check_place(output)
+        if output.samefile(checkpoints.locate(model)):
+            raise ValueError(f"{output} is the model to start from, which is never changed. Give another folder.")
         if not overwrite:
             raise FileExistsError(f"{output} holds a checkpoint. Give --overwrite to replace it.")
     elif output.exists() and (not output.is_dir() or any(output.iterdir())):

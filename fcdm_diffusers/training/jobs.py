@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -50,17 +50,19 @@ class Job:
     mixed_precision: str = "auto"
     report_to: Sequence[str] = ()
     push_to_hub: str | None = None
-    private: bool = False
+    private: bool | None = None
     say: Callable[[str], None] = tqdm.write
     progress: bool = True
 
     def facts(self, split: Split) -> dict[str, Any]:
-        origin = {"started_from": Path(self.start_from).name} if self.start_from else {}
+        origin = {}
+        if start := self.start_from:  # A folder may be called after its scan.
+            origin["started_from"] = "a local checkpoint" if os.path.exists(start) else start
         return {"version": __version__, "preset": self.preset, "seed": self.seed, "data": split.description, **origin}
 
     def upload(self) -> None:
         if self.push_to_hub:
-            print(f"Uploaded: {hub.upload_files(self.output, self.push_to_hub, private=self.private or None)}")
+            print(hub.upload_files(self.output, self.push_to_hub, private=self.private))
 
     def report_fine_tuning(self, before: float, after: float) -> None:
         print(f"On data that it did not train on: {before:.2f} dB before, {after:.2f} dB after.")
@@ -105,7 +107,7 @@ def split_for(job: Job, stage: str, has_prior: bool) -> Split:
         split = recorded_split(job.data, job.scan_options, height, stage == "prior")
     if size:
         test = split.test and Resized(split.test, size)
-        return Split(Resized(split.train, size), Resized(split.validation, size), split.description, test)
+        return replace(split, train=Resized(split.train, size), validation=Resized(split.validation, size), test=test)
     return split
 
 
@@ -129,7 +131,7 @@ def start_run(job: Job, stage: str, split: Split, networks: Sequence[torch.nn.Mo
     if len(accelerator.log_with) < len(job.report_to):
         raise ValueError(f"Not every tracker of {', '.join(job.report_to)} is installed.")
     if accelerator.is_local_main_process:
-        job.say(f"Training on {split.description}.")
+        job.say(f"Training on {'; '.join(filter(None, [split.description, split.names]))}.")
     everything = asdict(job.settings)
     identity = {
         f"{section}.{key}": value

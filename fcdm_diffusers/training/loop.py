@@ -21,10 +21,12 @@ from torch.utils.data import DataLoader, Dataset
 from tqdm.auto import tqdm
 
 from ..data.sets import TrainingData, collate
+from ..pipelines.checkpoints import writing_in
 from .optimizer import make_optimizer
 from .settings import StageSettings
 
 Batch = dict[str, Tensor]
+_STATES = "step-" + "[0-9]" * 9
 
 
 class Stage(nn.Module, ABC):
@@ -91,12 +93,14 @@ class _Stream(Dataset):
 def _save_state(run: Run, folder: Path, ema: EMAModel, step: int, seconds: float) -> None:
     """A state gets its name only when it is whole, and the one before goes only then."""
     partial = folder / "partial"
-    run.accelerator.save_state(str(partial))
+    with writing_in(folder):
+        run.accelerator.save_state(str(partial))
     run.accelerator.wait_for_everyone()
     if run.accelerator.is_main_process:
-        torch.save(ema.state_dict(), partial / "ema.pt")
+        with writing_in(folder):
+            torch.save(ema.state_dict(), partial / "ema.pt")
         (partial / "run.json").write_text(json.dumps({"step": step, "seconds": seconds, "identity": run.identity}))
-        older = list(folder.glob("step-*"))
+        older = list(folder.glob(_STATES))
         partial.rename(folder / f"step-{step:09d}")
         for state in older:
             shutil.rmtree(state)
@@ -109,7 +113,7 @@ def is_finished(run: Run, name: str, steps: int) -> bool:
 
 
 def _resume(run: Run, folder: Path, ema: EMAModel) -> tuple[int, float]:
-    states = sorted(folder.glob("step-*"))
+    states = sorted(folder.glob(_STATES))
     if not states:
         return 0, 0.0
     saved = json.loads((states[-1] / "run.json").read_text())

@@ -24,6 +24,7 @@ from .stage2 import DenoiserStage, new_pipeline
 
 
 def _refuse_to_overwrite(job: Job, first_stage: str, loss: str) -> None:
+    checkpoints.check_place(job.output)
     if (job.output / checkpoints.INDEX).exists() and not (job.output / "state" / first_stage).exists():
         raise ValueError(f"{job.output} holds a pipeline, {loss} would be lost. Give another --output.")
 
@@ -55,15 +56,17 @@ def save_pipeline(job: Job, pipeline: FCDMInpaintPipeline, record: dict[str, Any
     if job.settings.pipeline.half_precision_weights:
         for network in filter(None, (pipeline.unet, pipeline.prior)):
             network.half()
-    pipeline.save_pretrained(job.output)
-    checkpoints.write_json(job.output / checkpoints.RECORD, {**record, "settings": asdict(job.settings)})
+    checkpoints.save(pipeline.save_pretrained, job.output, {**record, "settings": asdict(job.settings)})
     job.say(f"Saved the pipeline in {job.output}.")
 
 
 def _save_part(job: Job, network: Any, folder: str, facts: dict[str, Any]) -> None:
-    network.to(memory_format=torch.contiguous_format).save_pretrained(job.output / folder)
     record = {**(checkpoints.read_record(job.output) or {}), **facts, "settings": asdict(job.settings)}
-    checkpoints.write_json(job.output / checkpoints.RECORD, record)
+    with checkpoints.writing_in(job.output):
+        network.to(memory_format=torch.contiguous_format).save_pretrained(job.output / folder)
+        config = job.output / folder / "config.json"
+        checkpoints.write_json(config, checkpoints.portable(checkpoints.read_json(config)))
+        checkpoints.write_json(job.output / checkpoints.RECORD, checkpoints.without_names(record))
     print(f"Saved {job.output / folder}.")
 
 

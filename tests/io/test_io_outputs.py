@@ -245,11 +245,12 @@ def test_links_large_broken_circular_and_external(tmp_path, monkeypatch):
         layout = h5py.VirtualLayout((9,), "f8")
         layout[:] = h5py.VirtualSource("gone.h5", "data", (9,))
         file.create_virtual_dataset("entry/logs/virtual", layout)
-    with pytest.warns(UserWarning, match="Left out.*/entry/logs/gone"):
+    with pytest.warns(UserWarning, match="Left out.*/entry/logs/gone"), pytest.warns(UserWarning, match="large.*trace"):
         output = write_output(scan, tmp_path / "out.nx")
-    assert record(output)["linked"] == ["/entry/logs/trace"]
-    assert sorted(record(output)["left_out"]) == [f"/entry/logs/{name}" for name in ("gone", "reference", "virtual")]
-    np.testing.assert_array_equal(value(output, "entry/logs/up/logs/trace"), logs["trace"])
+    lost = [f"/entry/logs/{name}" for name in ("gone", "reference", "trace", "virtual")]
+    assert sorted(record(output)["left_out"]) == lost
+    with h5py.File(output) as file:
+        assert file.get("entry/logs/trace", getlink=True) is None
     shutil.rmtree(folder)
     np.testing.assert_allclose(value(output, "entry/logs/furnace/same")[4:-1], FINE[:-1] + 20)
     assert value(output, "entry/logs/frames").shape == (64, 3, WIDTH)

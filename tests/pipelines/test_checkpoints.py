@@ -1,6 +1,7 @@
 import json
 import shutil
 import socket
+import warnings
 from contextlib import contextmanager
 from unittest import mock
 
@@ -15,6 +16,7 @@ from hub_server import TOKEN
 
 from fcdm_diffusers import FCDMInpaintPipeline
 from fcdm_diffusers.cli import main
+from fcdm_diffusers.pipelines.hub import publish
 from fcdm_diffusers.pipelines.model_card import model_card
 
 STORED = ROOT / "tests" / "stored" / "checkpoint-v1"
@@ -118,13 +120,16 @@ def test_a_wrong_name_lists_the_bundled_ones():
         FCDMInpaintPipeline.from_pretrained("fcdm-smal")
 
 
-def test_publish_and_download(hub, tiny, tmp_path, monkeypatch):
+def test_publish_and_download(hub, tiny, tmp_path, monkeypatch, capsys):
     folder = edited(tmp_path)
     (folder / "private-notes.txt").write_text("not for the Hub")
+    (folder / "unet/notes.json").write_text("{}")
     monkeypatch.setenv("HF_TOKEN", TOKEN)
-    assert main(["publish", str(folder), "lab/model"]) == 0
+    assert main(["publish", str(folder), "lab/mine"]) == main(["publish", str(folder), "lab/model", "--public"]) == 0
+    assert [line.split()[3] for line in capsys.readouterr().out.splitlines()] == ["private", "public"]
+    assert [bool(repository.private) for repository in hub.repositories.values()] == [True, False]
     files = hub.repositories["lab/model"].at("main")[1]
-    assert "private-notes.txt" not in files and files[ENTRY.name] == ENTRY.read_bytes()
+    assert not {"private-notes.txt", "unet/notes.json"} & files.keys() and files[ENTRY.name] == ENTRY.read_bytes()
     assert huggingface_hub.ModelCard(files["README.md"].decode()).data.library_name == "diffusers"
 
     cache = tmp_path / "cache"
@@ -167,7 +172,7 @@ def test_only_the_card_of_an_unfinished_run_says_that_it_does_not_load():
 
 
 def test_the_snippet_that_the_hub_shows_works_and_our_class_runs_none_of_its_code(hub, pipe, tmp_path):
-    pipe.save_pretrained(tmp_path / "saved", push_to_hub=True, repo_id="lab/model", token=TOKEN)
+    pipe.save_pretrained(tmp_path / "saved", push_to_hub=True, repo_id="lab/model", token=TOKEN, private=False)
     for source in ("lab/model", tmp_path / "saved"):
         generic = DiffusionPipeline.from_pretrained(source, trust_remote_code=True, cache_dir=tmp_path / "cache")
         assert type(generic) is FCDMInpaintPipeline and np.array_equal(fill(generic), fill(pipe))
@@ -184,7 +189,7 @@ def test_the_snippet_that_the_hub_shows_works_and_our_class_runs_none_of_its_cod
 def test_the_shards_of_an_earlier_save_or_push_are_not_loaded(hub, tiny, tmp_path):
     older, upload = (
         FCDMInpaintPipeline.from_pretrained(STORED),
-        {"push_to_hub": True, "repo_id": "lab/m", "token": TOKEN},
+        {"push_to_hub": True, "repo_id": "lab/m", "token": TOKEN, "private": False},
     )
     older.unet.head.weight.data.zero_()
     older.save_pretrained(tmp_path / "m", max_shard_size="20KB", **upload)
@@ -196,27 +201,74 @@ def test_the_shards_of_an_earlier_save_or_push_are_not_loaded(hub, tiny, tmp_pat
         assert np.array_equal(fill(FCDMInpaintPipeline.from_pretrained(source, cache_dir=tmp_path)), fill(tiny))
 
 
-def test_a_variant_stands_beside_the_plain_weights_until_those_are_replaced(hub, tiny, tmp_path):
+def test_a_variant_stands_beside_the_plain_weights(hub, tiny, tmp_path):
     def variants():
         return sorted(path for path in hub.repositories["lab/m"].at("main")[1] if path.startswith("unet/diffusion"))
 
-    tiny.push_to_hub("lab/m", token=TOKEN, safe_serialization=True)
+    tiny.push_to_hub("lab/m", token=TOKEN, safe_serialization=True, private=False)
     tiny.push_to_hub("lab/m", token=TOKEN, variant="ema")
     assert len(variants()) == 2
     assert np.array_equal(
         fill(FCDMInpaintPipeline.from_pretrained("lab/m", variant="ema", cache_dir=tmp_path)), fill(tiny)
     )
     tiny.push_to_hub("lab/m", token=TOKEN)
-    assert variants() == ["unet/diffusion_pytorch_model.safetensors"]
+    assert len(variants()) == 2
     with pytest.raises(ValueError, match="pickles"):
         tiny.push_to_hub("lab/m", token=TOKEN, safe_serialization=False)
 
 
 def test_private_weights_do_not_go_to_a_public_repository(hub, tiny):
-    tiny.push_to_hub("lab/open", token=TOKEN)
+    tiny.push_to_hub("lab/open", token=TOKEN, private=False)
     with pytest.raises(ValueError, match="lab/open exists and is public"):
         tiny.push_to_hub("lab/open", token=TOKEN, private=True)
     assert len(hub.repositories["lab/open"].commits) == 1
+
+
+def test_every_way_to_the_hub_makes_a_private_repository(hub, pipe, tmp_path):
+    for name, part in {"all": pipe, **pipe.components}.items():
+        part.push_to_hub(f"lab/{name}", token=TOKEN)
+        part.save_pretrained(str(tmp_path / name), push_to_hub=True, repo_id=f"lab/saved-{name}", token=TOKEN)
+    assert [bool(repository.private) for repository in hub.repositories.values()] == [True] * 12
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        "rows 0 to 9 of secret of 2; x.h5; held out: rows from 12",
+        "9 recorded scan(s); held out: secret.h5, …",
+        "8 scan(s) prepared as TomoBank's; validation: secret.h5; test: secret2.h5",
+    ],
+)
+def test_the_names_in_an_older_record_are_not_passed_on(hub, tmp_path, data):
+    record = {"base": {"prior": {"data": data, "started_from": "secret"}}}
+    ((folder := edited(tmp_path)) / "training_record.json").write_text(json.dumps(record))
+    FCDMInpaintPipeline.from_pretrained(folder).save_pretrained(tmp_path / "again")
+    publish(folder, "lab/m", token=TOKEN)
+    files = hub.repositories["lab/m"].at("main")[1]
+    for content in (
+        files["README.md"],
+        files["training_record.json"],
+        (tmp_path / "again/training_record.json").read_bytes(),
+    ):
+        assert b"secret" not in content and data[:11].encode() in content
+
+
+def test_the_owners_files_outlast_a_save_and_a_push(hub, tiny, tmp_path):
+    upload, own = {"push_to_hub": True, "repo_id": "lab/m", "token": TOKEN}, ["unet/best.safetensors", "unet/notes.txt"]
+    tiny.save_pretrained(tmp_path, **upload)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*its owner's")
+        tiny.push_to_hub("lab/m", token=TOKEN)
+    hub.repositories["lab/m"].at("main")[1].update(dict.fromkeys([*own, "README.md"], b"Mine."))
+    for name in own:
+        (tmp_path / name).write_text("Mine.")
+    with pytest.warns(UserWarning, match="README.md of lab/m is its owner's"):
+        tiny.save_pretrained(tmp_path, **upload)
+    files = hub.repositories["lab/m"].at("main")[1]
+    assert all(files[name] == (tmp_path / name).read_bytes() == files["README.md"] == b"Mine." for name in own)
+    files["model_index.json"] = b'{"_class_name": "DDPMPipeline"}'
+    with pytest.raises(ValueError, match="holds another model"):
+        tiny.push_to_hub("lab/m", token=TOKEN)
 
 
 def test_an_unreachable_hub_is_said_in_words(monkeypatch, capsys):

@@ -1,6 +1,7 @@
 """`fcdm adapt`: a full scan in, and a checkpoint out if rows that were held out gain."""
 
 import json
+import pkgutil
 import warnings
 
 import numpy as np
@@ -50,7 +51,8 @@ def test_a_gain_on_held_out_rows_is_reported_and_written(tmp_path, geometry):
         torch.equal(old.head.weight, new.head.weight) for old, new in zip(before.rounds, after.rounds, strict=True)
     )
     record = json.loads((tmp_path / "mine" / "training_record.json").read_text())
-    assert "held out: rows from 12" in record["prior"]["data"] and str(tmp_path) not in json.dumps(record)
+    assert "held out: rows from 12" in record["prior"]["data"] and "full.npy" not in json.dumps(record)
+    assert not any(str(ROOT) in file.read_text() for file in tmp_path.rglob("*.json"))
 
 
 def test_the_starting_model_guides_the_truth_in_every_round(tmp_path, monkeypatch):
@@ -78,6 +80,26 @@ def test_a_full_scan_with_too_few_views_for_its_width_is_warned_of(tmp_path):
         adapt_model(full, tmp_path / "mine", **options)
 
 
+@pytest.mark.parametrize(
+    "step", ["data.cache.save_file", "training.loop._save_state", "training.adaptation.save_pipeline"]
+)
+def test_a_full_disk_is_said_in_words_and_leaves_nothing(tmp_path, monkeypatch, step):
+    def on_a_full_disk(*arguments):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
+        try:
+            return write(*arguments)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+    resource, write = pytest.importorskip("resource"), pkgutil.resolve_name(step := f"fcdm_diffusers.{step}")
+    limits, scan = resource.getrlimit(resource.RLIMIT_FSIZE), full_scan(tmp_path / "full.npy")
+    monkeypatch.setattr(step, on_a_full_disk)
+    monkeypatch.setattr(adaptation, "_LEAST_GAIN", -99)
+    with pytest.raises(OSError, match="could not be written.*make room"):
+        adapt_model(scan, tmp_path / "mine", model=TINY, steps=1, angle_range=(0, 180), **READING)
+    assert [file for file in tmp_path.rglob("*") if file.is_file()] == [scan]
+
+
 def test_a_cones_examples_keep_their_height_above_the_source(tmp_path):
     parts = open_all([full_scan(tmp_path / "full.npy", 40, cone=True)], READING | CONE)
     held = split_by_rows(parts, 7, cones=True).validation[0]
@@ -93,5 +115,11 @@ def test_what_cannot_work_is_refused_before_the_training(tmp_path):
         adapt_model([scan], tmp_path, overwrite=True, **options)
     with pytest.raises(FileExistsError, match="--overwrite"):
         adapt_model([scan], TINY, **options)
+    with pytest.raises(ValueError, match="the model to start from"):
+        adapt_model([scan], TINY, model=TINY, **options)
+    (other := tmp_path / "other").mkdir()
+    (other / "model_index.json").write_text('{"_class_name": "DDPMPipeline"}')
+    with pytest.raises(FileExistsError, match="another model's"):
+        adapt_model([scan], other, overwrite=True, **options)
     with pytest.raises(ValueError, match="format 1"):
         adapt_model([scan], tmp_path / "mine", model=TINY.with_name("checkpoint-v1"), **options)

@@ -72,9 +72,9 @@ def test_a_resumed_run_matches_an_unbroken_one(trained, tmp_path, monkeypatch, c
 
     flags = "--cache", trained / "cache", "--set", "stage1.save_every=2"
     for stage, part in ((1, "vae"), (2, "unet")):
-        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        with monkeypatch.context() as patch:
             patch.setattr(loop, "learning_rate", die_at_step_3)
-            train(stage, tmp_path, *flags)
+            assert train(stage, tmp_path, *flags) == 130
         assert train(stage, tmp_path, *flags, "--seed", 5) == 1 and "differs in seed" in capsys.readouterr().err
         assert train(stage, tmp_path, *flags) == 0 and "Resuming at step 2" in capsys.readouterr().out
         assert same_weights(tmp_path, trained, part)
@@ -119,9 +119,9 @@ def test_the_prior_resumes_within_a_later_round(with_prior, tmp_path, monkeypatc
             raise KeyboardInterrupt
         return rate(settings, step, steps)
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patch:
         patch.setattr(loop, "learning_rate", die_in_round_2)
-        train("prior", tmp_path)
+        assert train("prior", tmp_path) == 130
     assert train("prior", tmp_path) == 0 and "Resuming at step 2" in capsys.readouterr().out
     assert same_weights(tmp_path, with_prior, "prior")
 
@@ -187,7 +187,8 @@ def test_fine_tuning_reports_before_and_after_and_uploads(trained, tmp_path, hub
     assert f"{facts['validation_psnr_before']:.2f} dB before, {facts['validation_psnr']:.2f} dB after" in said
     assert "is worse" in said and "held out: scan_00002.npz" in said
     assert same_weights(tmp_path / "tuned", trained, "vae") and not same_weights(tmp_path / "tuned", trained, "unet")
-    assert b"scan_00002.npz" in hub.repositories["lab/tuned"].at("main")[1]["README.md"]
+    files = hub.repositories["lab/tuned"].at("main")[1]
+    assert b"recorded scan(s)" in files["README.md"] and not any(b"scan_0000" in file for file in files.values())
     assert fcdm(["inpaint", str(scans[0]), "-o", str(tmp_path / "o.h5"), "--model", str(tmp_path / "tuned")]) == 0
 
 
@@ -217,9 +218,10 @@ def test_stage_1_starts_from_a_colour_autoencoder_on_the_hub(tmp_path, hub, monk
     grey, x = autoencoder_from(str(tmp_path / "model"), {"bfdc_branches": ("spatial",)}), torch.randn(1, 1, 16, 16)
     torch.testing.assert_close(grey(x).sample, colour(x.expand(1, 3, 16, 16)).sample.mean(1, True), atol=1e-4, rtol=0)
     monkeypatch.setenv("HF_TOKEN", TOKEN)
-    upload_files(tmp_path / "model", "lab/colour")
+    upload_files(tmp_path / "model", "lab/colour", private=False)
     assert train(1, tmp_path / "run", "--init-from", "lab/colour", "--max-steps", 1, "--push-to-hub", "lab/grey") == 0
     files = hub.repositories["lab/grey"].at("main")[1]
+    assert hub.repositories["lab/grey"].private
     assert json.loads(files["vae/config.json"])["block_out_channels"] == [8, 8] and f"vae/{WEIGHTS}" in files
 
 

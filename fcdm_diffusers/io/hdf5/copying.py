@@ -22,12 +22,12 @@ class TreeCopy:
 
     Args:
         write: Writes a dataset into a group under a name, perhaps changed.
-        is_bulk: Whether a dataset is to be linked to and not copied.
+        is_bulk: Whether a dataset is too large to be copied.
         skipped: Objects to leave out, with every link to them.
         stale: Attributes that a dataset which is already written does not take from the one that it replaces.
 
     Attributes:
-        linked: The paths that became links to the input, for their size.
+        too_large: The paths that were left out for their size.
         left_out: The paths that could not be copied.
     """
 
@@ -43,7 +43,7 @@ class TreeCopy:
         self._placed: dict[tuple[str, int], str] = {}
         self._waiting: list[tuple[int, int, h5py.Group, str, h5py.Group]] = []
         self._turn = count()
-        self.linked: list[str] = []
+        self.too_large: list[str] = []
         self.left_out: list[str] = []
 
     def replace(self, source: Node, target: Node) -> None:
@@ -77,8 +77,7 @@ class TreeCopy:
             is_hard = isinstance(group.get(name, getlink=True), h5py.HardLink)
             target[name] = target[self._placed[key]] if is_hard else h5py.SoftLink(self._placed[key])
         elif len(self._placed) > _MOST_OBJECTS or (isinstance(node, h5py.Dataset) and self._is_bulk(node)):
-            target[name] = h5py.ExternalLink(key[0], node.name)
-            self.linked.append(posixpath.join(target.name, name))
+            self.too_large.append(posixpath.join(target.name, name))
         elif isinstance(node, h5py.Group):
             self.replace(node, target.create_group(name))
         elif isinstance(node, h5py.Dataset):

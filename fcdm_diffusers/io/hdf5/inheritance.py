@@ -54,10 +54,10 @@ class Inheritance:
             tree.replace(layout.file[layout.entry], entry)
         tree.replace(layout.file["/"], self._data.file["/"])
         tree.run()
-        if tree.left_out:
-            message = f"Left out of the output, as broken links or unreadable: {listed(tree.left_out)}."
-            warnings.warn(message, ScanWarning, stacklevel=2)
-        return {name: paths for name, paths in [("linked", tree.linked), ("left_out", tree.left_out)] if paths}
+        for paths, why in [(tree.left_out, "as broken links or unreadable"), (tree.too_large, "as too large to copy")]:
+            if paths:
+                warnings.warn(f"Left out of the output, {why}: {listed(paths)}.", ScanWarning, stacklevel=2)
+        return {"left_out": paths} if (paths := tree.left_out + tree.too_large) else {}
 
     def _skipped(self) -> list[Node]:
         """The file's other scans, and what an earlier run added."""
