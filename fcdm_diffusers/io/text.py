@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Self
 
 LARGEST_FILE = 64 * 2**20
+NUMBER = re.compile(r"(?:(?<![^_ =/])-)?\d+(?:\.\d+)?")  # in a file's name
 
 
 def read_text(path: Path) -> str:

@@ -15,13 +15,13 @@ from ..scanners import folders, zeiss
 from ..series.files import FrameFiles, library
 from ..series.reading import Series
 from ..writing import Volume, Writer
-from . import dicom, edf, fits, hdf5, matlab, mrc, npy, png, raw, tiff, zarr
+from . import dicom, edf, fits, hdf5, matlab, metaimage, mrc, npy, png, raw, tiff, zarr
 
 __all__: list[str] = []
 
 _USUAL = Series([tiff.FILES, fits.FILES, edf.FILES, mrc.FILES])
 # Pictures and DICOM files lie beside many a scan, as previews and slices, so they count only where nothing else does.
-_UNUSUAL = Series([*_USUAL.kinds, dicom.FILES, png.FILES])
+_UNUSUAL = Series([*_USUAL.kinds, dicom.FILES, png.FILES, png.JPEG_FILES])
 _OF_SCANNERS = Series([tiff.FILES, png.FILES])
 
 FORMATS = [
@@ -35,6 +35,8 @@ FORMATS = [
     fits.FORMAT,
     edf.FORMAT,
     png.FORMAT,
+    png.JPEG_FORMAT,
+    metaimage.FORMAT,
     zeiss.FORMAT,
     folders.format_for(_OF_SCANNERS),
     mrc.FORMAT,
@@ -58,8 +60,8 @@ def read(source: Source) -> Recording:
     if kind is None and (recording := folders.read_folder(source, _OF_SCANNERS)):
         return recording
     recording = kind.read(source) if kind else _read_folder(source)
-    if (kind is None or kind.files) and recording.format.startswith(("TIFF", "PNG", "Raw")):
-        folders.describe(recording, source)
+    if (kind is None or kind.files) and recording.format.startswith(("TIFF", "PNG", "JPEG", "Raw")):
+        folders.describe(recording, source, _OF_SCANNERS)
     if kind is None or any(writer.has_sidecars for writer in kind.writers):
         restore_from_sidecar(recording.files[0], recording)
     return recording
@@ -84,10 +86,10 @@ def _series_in(source: Source) -> Series:
     if len(_UNUSUAL.candidates(source.path)) - len(usual) >= 2 * MIN_VIEWS:
         return _UNUSUAL
     # Files that are named as flats or as results, or few.
-    for series in (_USUAL, _UNUSUAL):
-        if series.files_in(source.path):
-            return series
-    if Series([replace(tiff.FILES, suffixes=raw.SUFFIXES)]).files_in(source.path):
+    if _USUAL.files_in(source.path):
+        return _USUAL
+    headerless = Series([replace(tiff.FILES, suffixes=raw.SUFFIXES)]).files_in(source.path)
+    if len(headerless) > len(_UNUSUAL.files_in(source.path)):
         raise ValueError(f"{source.path} holds no files of a known format. {raw.ADVICE}")
     return _UNUSUAL
 

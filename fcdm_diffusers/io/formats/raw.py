@@ -1,14 +1,13 @@
 """Frames without a header, whose shape and type the user gives: one file of them all, or a folder."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from ...options.reading import Reading
-from ..frames import BinaryArray, DamagedError, Recording
-from ..series.files import FrameFiles, Layout
+from ..frames import DamagedError, Recording
+from ..series.files import FrameFiles, Layout, uncompressed
 
 SUFFIXES = (".raw", ".bin", ".dat", ".img", ".prj")
 ADVICE = "For frames without a header, give --raw-shape ROWS COLUMNS and --raw-type."
@@ -32,13 +31,7 @@ def files_of(how: Reading) -> FrameFiles | None:
             )
         return Layout(count, (rows, columns), dtype, offset)
 
-    @contextmanager
-    def opened(path: Path) -> Iterator[Callable[[int], np.ndarray]]:
-        with path.open("rb") as file:
-            array = BinaryArray(file, offset, (layout(path).count, rows, columns), dtype)
-            yield lambda index: array[index : index + 1, :, :][0]
-
-    return FrameFiles("Raw", SUFFIXES, layout, opened, describe=_check_reading)
+    return uncompressed("Raw", SUFFIXES, layout, describe=_check_reading)
 
 
 def _type(name: str) -> np.dtype:

@@ -11,7 +11,7 @@ from ..instrument import metres_in
 from ..text import Settings
 from .set_up import SetUp, at_places
 
-SUFFIXES = (".xtekct", ".xtekhelixct")
+NAMES = ("*.xtekct", "*.xtekhelixct")
 _NO_HARDENING = {"CoefX4": 0, "CoefX3": 0, "CoefX2": 0, "CoefX1": 1, "CoefX0": 0, "Scale": 1.0}
 
 

@@ -8,20 +8,30 @@ from pathlib import Path
 import numpy as np
 
 from ...options.reading import Reading
-from ..frames import Angles, Recording, listed
+from ..frames import Angles, Frames, Recording, listed
 from ..instrument import FAR_SOURCE, Instrument, magnitude, per_projection
+from ..series.files import FrameFiles, changed
 from . import drift, source_row
+
+_MOST_DRIFT = 0.2  # of the air's level
 
 
 @dataclass(frozen=True, kw_only=True)
 class SetUp:
-    """Lengths are in millimetres. Offsets are in pixels from the detector's middle, towards higher indices."""
+    """Lengths are in millimetres. Offsets are in pixels from the detector's middle, towards higher indices.
+
+    The shape and the offsets are those of the frames after their `flips` and then their `quarter_turns`.
+    """
 
     maker: str
     path: Path
     prefix: str  # of the projections' names
     first_number: int  # in those names
     folder: str = ""  # of the projections
+    files: FrameFiles | None = None  # of frames that only this file describes
+    references: dict[str, Path] = field(default_factory=dict)  # "flats" and "darks", if their names would not tell
+    flips: tuple[bool, bool] = (False, False)  # of the rows and of the columns
+    quarter_turns: int = 0  # clockwise
     views: float | None
     shape: tuple[float | None, float | None]  # rows and columns
     source_distance: float | None
@@ -31,6 +41,7 @@ class SetUp:
     aspect: float = 1.0  # a pixel's height over its width
     angles: Callable[[np.ndarray], Angles | None]  # of the frames at these places in the scan, counted from 0
     counter_clockwise: str | None = None  # why the angles grow that way
+    counts_from_the_corner: bool = False  # the offsets are from the first pixel instead
     row_offset: float | None = None  # of the source. The views may overrule its sign.
     column_offset: float | None = None
     axis_offset: float | None = None
@@ -42,6 +53,7 @@ class SetUp:
     other_geometry: list[str] = field(default_factory=list)  # settings for which the scan is refused
     is_helical: bool = False
     white_level: float | None = None
+    air: np.ndarray | None = None  # the white level of each view, by place
     is_corrected: bool = False  # the flats and darks in its folder have been applied already
     unusable: list[int] = field(default_factory=list)  # places
     shift_table: Path | None = None
@@ -71,6 +83,8 @@ def apply(set_up: SetUp, recording: Recording, how: Reading) -> None:
     recording.read_angles = lambda: _angles(set_up, places, recording) or own()
     for view in np.flatnonzero(np.isin(places, set_up.unusable)).tolist():
         recording.absent.setdefault(view, "rejected by the scanner")
+    _set_upright(set_up, recording)
+    _level_the_air(set_up, recording, places)
     binning = _binning(set_up, recording)
     recording.instrument = instrument = _instrument(set_up, recording.projections.shape, binning, places)
     source, pixel = set_up.source_distance, set_up.pixel_size and set_up.pixel_size * (binning or 1)
@@ -79,13 +93,40 @@ def apply(set_up: SetUp, recording: Recording, how: Reading) -> None:
     if set_up.shift_table:
         drift.read_shifts(set_up.shift_table, recording, places, set_up.angles, binning or 1)
     is_cone = recording.fan and not (how.parallel or how.independent_rows) and how.beam != "fan"
-    if is_cone and instrument.source_row is not None and how.source_row is None:
+    if is_cone and not set_up.counts_from_the_corner and instrument.source_row is not None and how.source_row is None:
         source_row.settle(name, recording, lambda: set_up.angles(places))
+
+
+def _set_upright(set_up: SetUp, recording: Recording) -> None:
+    def upright(frames: Frames) -> Frames:
+        rows, columns = (-1 if flip else 1 for flip in set_up.flips)
+        return changed(frames, lambda _, frame: np.rot90(frame[::rows, ::columns], -set_up.quarter_turns))
+
+    if any(set_up.flips) or set_up.quarter_turns % 4:
+        recording.projections, recording.like_the_projections = upright(recording.projections), upright
+
+
+def _level_the_air(set_up: SetUp, recording: Recording, places: np.ndarray) -> None:
+    """Scale each view to the one white level. The scanner watches the air in a window, which the sample may enter."""
+    if set_up.air is None or not set_up.white_level:
+        return
+    shares = at_places(set_up.air, places) / set_up.white_level
+    (known,) = np.nonzero(shares > 0)
+    if not len(known) or (drift := np.abs(shares[known] - 1).max()) < 1e-3:
+        return
+    if drift > _MOST_DRIFT:
+        recording.notes.append(f"The air that the scanner noted for each view is up to {drift:.0%} off, and not used.")
+        return
+    gains = np.float32(1) / np.interp(range(len(shares)), known, shares[known]).astype(np.float32)
+    recording.projections = changed(recording.projections, lambda view, frame: frame * gains[view], np.float32)
+    recording.notes.append(f"Each view has its own level of air, as the scanner noted it: up to {drift:.1%} off.")
 
 
 def _instrument(set_up: SetUp, shape: tuple[int, int, int], binning: int | None, places: np.ndarray) -> Instrument:
     def index(offset: float | None, size: int) -> float | None:
-        return None if offset is None or binning is None else (size - 1) / 2 + offset / binning
+        if offset is None or binning is None:
+            return None
+        return (offset + 0.5) / binning - 0.5 if set_up.counts_from_the_corner else (size - 1) / 2 + offset / binning
 
     def moves(name: str) -> tuple[float, ...] | None:
         table = set_up.moves.get(name)
@@ -148,7 +189,7 @@ def _angles(set_up: SetUp, places: np.ndarray, recording: Recording) -> Angles |
     if (
         angles is None
         or not set_up.views
-        or (angles.origin.endswith((".txt", ".ang", ".pcp")) and set_up.views == len(places))
+        or (angles.origin.endswith((".txt", ".ang", ".pcp", ".prm")) and set_up.views == len(places))
     ):
         return angles
     counted = (

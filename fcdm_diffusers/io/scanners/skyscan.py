@@ -7,7 +7,7 @@ from ..frames import Angles
 from ..text import Settings
 from .set_up import SetUp
 
-SUFFIXES = (".log",)
+NAMES = ("*.log",)
 
 
 def parse(settings: Settings, prefix: str | None = None) -> SetUp | None:

@@ -12,7 +12,7 @@ from ..text import Settings, read_text
 from ..trajectory import shows
 from .set_up import SetUp
 
-SUFFIXES = (".pca",)
+NAMES = ("*.pca",)
 _MOVES = {"YS": ("heights", -1), "XS": ("sideways", 1), "ZS": ("depths", -1)}  # ZS is minus the source's distance
 _NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?")
 
@@ -38,6 +38,7 @@ def parse(settings: Settings) -> SetUp | None:
         return Angles(places * sector / views, f"{path.name}'s RotationSector", "degrees") if views and sector else None
 
     corrections = np.nan_to_num(frames.get("CValue", np.zeros(1)))
+    project = path.with_suffix(".pcr")
     is_tilted = shows(np.deg2rad(settings.number("[Geometry]Tilt") or 0), columns or 2000)
     return SetUp(
         maker="Waygate",
@@ -62,6 +63,9 @@ def parse(settings: Settings) -> SetUp | None:
             *settings.changed({"[Geometry]Tilt": 0} if is_tilted else {}),
         ],
         white_level=settings.number("FreeRay"),
+        air=None
+        if project.is_file() and Settings.read(project).number("UseFreeRayFromPCP") == 0
+        else frames.get("MeanGV"),
         is_corrected=True,
         unusable=np.flatnonzero(frames.get("Use", np.ones(1)) == 0).tolist(),
         unapplied={

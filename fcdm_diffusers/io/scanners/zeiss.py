@@ -12,7 +12,7 @@ from ..frames import Angles, DamagedError, Frames, Recording
 from ..instrument import Instrument, magnitude, per_projection
 from ..limits import check_claim, check_shape
 from ..pixels.values import COUNTS, TRANSMISSION
-from ..series.files import FrameWise, Mapped, library, naming_damage
+from ..series.files import FrameWise, Mapped, changed, library, naming_damage
 from ..trajectory import travels
 
 _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
@@ -120,15 +120,16 @@ def _flats(file: _File, rows: int, columns: int) -> list[Frames]:
 
 def _one_exposure(recording: Recording, times: np.ndarray) -> None:
     """Bring the views, and any flat whose exposure is known, to the views' usual exposure."""
-    frames, stored, known = recording.projections, recording.projections.array, np.isfinite(times) & (times > 0)
+    frames, known = recording.projections, np.isfinite(times) & (times > 0)
     if not known.any():
         return
-    usual = frames.exposure = float(np.median(times[known]))
+    usual = float(np.median(times[known]))
     gains = np.ones(frames.shape[0])
     gains[np.flatnonzero(known)] = usual / times[known]
     if np.ptp(gains) > 1e-3:
-        frames.array = FrameWise(lambda at: stored[at : at + 1, :, :][0] * gains[at], stored.shape, _FLOAT)
+        recording.projections = changed(frames, lambda view, frame: frame * gains[view], _FLOAT)
         recording.notes.append(f"The views' exposures differ, and were scaled to {usual:g} s.")
+    recording.projections.exposure = usual
 
     def scaled(flats: Frames) -> Frames:
         if flats.exposure is None or abs((gain := usual / flats.exposure) - 1) < 1e-4:

@@ -11,8 +11,10 @@ from importlib import import_module
 from math import prod
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..frames import Array, BinaryArray, DamagedError, Frames, Recording
 from ..limits import check_claim, check_shape
@@ -63,6 +65,19 @@ class FrameFiles:
         return Frames(str(path), array)
 
 
+def uncompressed(name: str, suffixes: tuple[str, ...], layout: Callable[[Path], Layout], **more: Any) -> FrameFiles:
+    """The format of files whose frames lie one after the other, from their layout's offset on."""
+
+    @contextmanager
+    def opened(path: Path) -> Iterator[Callable[[int], np.ndarray]]:
+        with path.open("rb") as file:
+            found = layout(path)
+            array = BinaryArray(file, found.offset or 0, (found.count, *found.frame), found.dtype)
+            yield lambda index: array[index : index + 1, :, :][0]
+
+    return FrameFiles(name, suffixes, layout, opened, **more)
+
+
 @dataclass
 class FrameWise:
     """Frames that are read one at a time, as one array."""
@@ -73,6 +88,21 @@ class FrameWise:
 
     def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
         return np.stack([self.frame(index)[key[1:]].astype(self.dtype) for index in range(self.shape[0])[key[0]]])
+
+
+def changed(frames: Frames, change: Callable[[int, np.ndarray], np.ndarray], dtype: DTypeLike | None = None) -> Frames:
+    """Each frame as `change` makes it of its index and its pixels, when it is read. They all get one shape."""
+    count, *shape = frames.shape
+
+    def read(index: int) -> np.ndarray:
+        try:
+            return change(index, frames.pick(slice(index, index + 1)).read()[0])
+        except DamagedError as error:  # whoever reads these frames names them again
+            raise error.__cause__ or error from None
+
+    frame = change(0, np.broadcast_to(np.float32(0), shape)).shape
+    array = FrameWise(read, (count, *frame), np.dtype(dtype or frames.array.dtype).newbyteorder("="))
+    return Frames(frames.name, array, chunks=(1, *frame))
 
 
 @dataclass

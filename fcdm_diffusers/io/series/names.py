@@ -1,6 +1,5 @@
 """Telling projections, flats, darks, other series and stray files apart by their names."""
 
-import glob
 import os
 import re
 from collections import defaultdict
@@ -13,8 +12,9 @@ from typing import Protocol
 from ..frames import listed
 from ..limits import MIN_VIEWS
 from ..record import PROGRAM, sidecar_of
-from ..text import words_of
-from .numbering import NUMBER, by_run, stem_of
+from ..text import NUMBER, words_of
+from .numbering import by_run, stem_of
+from .patterns import matches, way_to_choose
 
 ROLES = ("flats", "darks")
 
@@ -213,9 +213,8 @@ def _several_series(place: Path, series: dict[str, list[Path]]) -> str:
     patterns = {name.replace("#", "*").rpartition("|")[0] + paths[0].suffix: paths for name, paths in series.items()}
     found = listed(f"{pattern} ({len(paths)} files)" for pattern, paths in patterns.items())
     return (
-        f"{place} holds more than one series: {found}. Give the projections as a quoted pattern, such as "
-        f"'{(place if place.is_dir() else place.parent) / next(iter(patterns))}', and other frames with --flats and "
-        "--darks. Number the parts of a restarted scan as one series."
+        f"{place} holds more than one series: {found}. {way_to_choose(next(iter(series.values())))}, and other "
+        "frames with --flats and --darks. Number the parts of a restarted scan as one series."
     )
 
 
@@ -224,7 +223,7 @@ def found_in(place: Path, files: Files, below: bool = False) -> list[Path]:
         return sorted(path for path in paths if files.format_of(path) is not None and not path.name.startswith("."))
 
     if not place.is_dir():
-        return frames(map(Path, glob.glob(str(place))))
+        return frames(matches(place))
     if not below:
         return frames(place.iterdir())
     return frames([*place.iterdir(), *place.glob("[!.]*/*")]) or frames(place.glob("[!.]*/[!.]*/*"))

@@ -1,6 +1,5 @@
 """The numbers in the names of a series of files: which of them counts the frames, and which frames are lost."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,8 +8,9 @@ import numpy as np
 
 from ..frames import listed
 from ..limits import MIN_VIEWS
+from ..text import NUMBER
+from .patterns import way_to_choose
 
-NUMBER = re.compile(r"(?:(?<![^_ =/])-)?\d+(?:\.\d+)?")
 _MOST_RUNS = 12
 
 
@@ -84,10 +84,20 @@ def _counter(paths: list[Path]) -> np.ndarray:
     if best is None or _starts_again(fields[-1][np.argsort(best)]):
         raise ValueError(
             f"The numbers in the names of {listed((path.name for path in paths), 4)} repeat, so {paths[0].parent} "
-            "holds more than one series. Give one of them as a quoted pattern, such as "
-            f"'folder/scan1_*{paths[0].suffix}'."
+            f"holds more than one series. {way_to_choose(_first_series(paths, fields))}."
         )
     return best
+
+
+def _first_series(paths: list[Path], fields: list[np.ndarray]) -> list[Path]:
+    """Those with the lowest leading numbers and the shortest names, and no count twice."""
+    counts = fields[-1] if fields else np.zeros(len(paths))
+    alike = np.ones(len(paths), bool)
+    for values in [*fields[:-1], np.array([len(path.name) for path in paths])]:
+        lowest = alike & (values == values[alike].min())
+        if len(set(counts[alike])) < alike.sum() and lowest.sum() >= MIN_VIEWS:
+            alike = lowest
+    return [paths[at] for at in np.flatnonzero(alike)[np.unique(counts[alike], return_index=True)[1]]]
 
 
 def _starts_again(numbers: np.ndarray) -> bool:
