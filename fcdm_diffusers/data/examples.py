@@ -8,13 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..geometry import Geometry
 from ..models import SlicePriorModel
 from ..physics.interpolation import bridge_gaps
 from ..physics.projectors.base import ramp_power
 from ..physics.survey import survey
 from ..recon import tv_fill
-from ..recon.conditioning import Condition, describe_literally, describe_slice, reflected, stack_planes
-from ..recon.slices import Row, coarse_pass, learned_rounds
+from ..recon.conditioning import Condition, Sheet, describe_literally, describe_slice, reflected, stack_planes
+from ..recon.rounds import rounds_of
+from ..recon.rows import Row
+from ..recon.streamed import StreamedSlices
 from .cache import Tensors, digest, folder_for, kept
 from .scans import Scans, as_volume
 from .sparse import SparseVolume, remove_views
@@ -71,21 +74,26 @@ class Examples:
 
     @torch.no_grad()
     def _condition(self, sparse: SparseVolume, measured: Tensor, number: int) -> Condition:
-        volume, middle = sparse.volume, len(measured) // 2
+        volume, middle, missing = sparse.volume, len(measured) // 2, sparse.missing
+        geometry = Geometry(sparse.angles[~missing], len(measured), measured.shape[2])
+        sheet = Sheet(np.argsort(np.argsort(missing, kind="stable")), sparse.angles, missing)
         if self.prior is None:
             if volume.beam is not None or volume.gaps is not None:
                 raise ValueError("Fan beams and detector gaps take a slice prior. Run train_prior.py first.")
             if not self.physics_fill:
-                return describe_literally(measured[middle], sparse.angles, sparse.missing)
-            fill = tv_fill.PhysicsFill(sparse.angles[~sparse.missing], measured.shape[2], volume.center)
-            return tv_fill.conditioner(measured[middle], fill)(sparse.angles, sparse.missing)
+                return describe_literally(measured[middle], sheet)
+            fill = tv_fill.PhysicsFill(geometry.angles, geometry.columns, volume.center)
+            return tv_fill.conditioner(measured[middle], fill)(sheet)
         rng, solver, rounds = np.random.default_rng([3, number]), sparse.solver(), self.prior.config.num_rounds
         if rng.random() < _FEWER_ROUNDS_SHARE:
             rounds = int(rng.integers(rounds)) + 1
         rows = (Row(index, views, views, 0.0, 1.0, volume.center) for index, views in enumerate(measured))
-        (row,) = learned_rounds(coarse_pass(rows, solver, 1), self.prior, rounds, range(middle, middle + 1), 1)
-        assert row.estimate is not None
-        return describe_slice(row.estimate, solver, sparse.angles, sparse.missing)
+        slices = StreamedSlices.start(rows, solver, geometry, range(middle, middle + 1), 1)
+        for learned in rounds_of(self.prior, rounds):
+            slices = slices.advanced(learned)
+        (row,) = slices.rows(geometry.at(sparse.angles[missing]))
+        assert row.fit is not None
+        return describe_slice(row.fit, sheet)
 
     def _compute(self, number: int) -> Tensors:
         sparse = remove_views(as_volume(self.scans[number % len(self.scans)]), self.ratios, number)

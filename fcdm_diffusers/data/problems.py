@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..physics import ConeBeam, FanBeam
+from ..geometry import Geometry
+from ..physics import FanBeam
 from ..physics.solver import SliceSolver
 from ..physics.stripes import find_stripes
-from ..physics.volume.solver import ConeSolver
-from ..recon.cone import cone_of
+from ..physics.volume.solver import VolumeSolver
 from ..recon.evidence import OFFSETS, Neighbour, SliceState, on_grid
 from .scans import FullVolume
 
@@ -67,8 +67,8 @@ class RowsProblem(_Problem):
 
 
 class ConeProblem(_Problem):
-    def __init__(self, views: Tensor, angles: np.ndarray, center: float, beam: ConeBeam, pixel: float) -> None:
-        self._solver = ConeSolver(views, angles, center, beam, pixel=pixel)
+    def __init__(self, views: Tensor, geometry: Geometry, pixel: float) -> None:
+        self._solver = VolumeSolver(views, geometry, pixel=pixel)
         self.indices = self._solver.slices
         self.units = [self._solver.found.contrast] * len(self.indices)
 
@@ -88,7 +88,7 @@ class ConeProblem(_Problem):
     def _of_the_full_scan(self, volume: FullVolume, images: Slices) -> tuple[Tensor, range]:
         views, angles = volume.flawless or (volume.sinograms, volume.angles)
         sparse = self._solver
-        full = ConeSolver(torch.as_tensor(views).float(), angles, sparse.center, sparse.beam, pixel=sparse.pixel)
+        full = VolumeSolver(torch.as_tensor(views).float(), sparse.geometry.at(angles), pixel=sparse.pixel)
         image = _placed(torch.stack(list(images)), self.indices, full.grid.size, full.slices)
         image *= sparse.found.contrast / full.found.contrast
         for _ in range(_TRUTH_ITERATIONS):
@@ -112,6 +112,7 @@ Problem = RowsProblem | ConeProblem
 
 
 def problem_of(views: Tensor, angles: np.ndarray, center: float, beam: FanBeam | None, pixel: float) -> Problem:
-    if beam is not None and (isinstance(beam, ConeBeam) or beam.source_column is not None):
-        return ConeProblem(views, angles, center, cone_of(beam), pixel)
+    geometry = Geometry(angles, len(views), views.shape[-1], np.full(len(views), center), beam)
+    if geometry.is_cone or geometry.is_volume:
+        return ConeProblem(views, geometry, pixel)
     return RowsProblem(views, angles, center, beam, pixel)

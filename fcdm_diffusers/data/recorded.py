@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry import Geometry
 from ..geometry.coverage import Coverage
 from ..io import Scan, open_scan
 from ..options.reading import Reading
 from ..options.volumes import Placing
 from ..physics import ConeBeam
-from ..recon.cone import is_solved_whole
 from ..volumes.examination import beam_of
 from ..volumes.placing import place
 from .scans import FullScan, FullVolume
@@ -48,9 +48,10 @@ class RecordedScan:
         self._motion, self.beam = (axis.tilt * turned, axis.center, shifts), axis.beam
         self._centers = np.where(turned, axis.center, axis.centers(scan.rows))
         self.views, self.columns, self._height = len(scan.angles), scan.columns, scan.rows
-        self.has_adjacent_rows, self.cone = scan.has_adjacent_rows, None
-        if isinstance(self.beam, ConeBeam) and is_solved_whole(self.beam, scan.rows, scan.columns, axis.center):
-            self.cone = Coverage(self.beam, scan.rows, scan.columns, axis.center)
+        self.has_adjacent_rows = scan.has_adjacent_rows
+        self.cone: Coverage | None = None
+        if (geometry := Geometry.circular(scan.angles, scan.rows, scan.columns, axis.center, self.beam)).couples_rows:
+            self.cone = geometry.coverage
             nearest = sorted(self.rows, key=self.cone.stray)
             nearest = nearest[: max(_FEWEST_CONE_ROWS, sum(self.cone.stray(row) <= _MOST_STRAY for row in nearest))]
             self.rows = range(min(nearest), max(nearest) + 1)

@@ -123,3 +123,14 @@ def find_neighbours(angles: np.ndarray, targets: np.ndarray) -> Neighbours:
     after = np.searchsorted(ring, wanted, side="right")
     sides = np.stack([after - 1, after])
     return Neighbours(index[order[sides]], np.abs(ring[sides] - wanted), order[sides] >= len(angles))
+
+
+def limited_angle_warning(angles: np.ndarray) -> str | None:
+    """A sentence if the views leave a gap that is wide, and wider than chance would leave among so many."""
+    gap = math.degrees(widest_gap(angles))
+    if gap <= max(30, min(45, 180 * (math.log(len(angles)) + 3) / len(angles))) + 1e-3:
+        return None
+    return (
+        f"No view covers a range of {gap:.0f}°. That makes this a limited-angle scan, which FCDM is not made for: "
+        "do not trust the views in that gap."
+    )

@@ -75,6 +75,10 @@ class Geometry:
         """The same instrument at other angles."""
         return replace(self, angles=angles)
 
+    def followed_by(self, other: "Geometry") -> "Geometry":
+        """These views and then the other's, of the same instrument."""
+        return replace(self, angles=np.r_[self.angles, other.angles])
+
     def cropped(self, rows: range) -> "Geometry":
         """A run of the rows, as a detector of its own."""
         beam = self.beam.cropped(rows.start, self.rows) if isinstance(self.beam, ConeBeam) else self.beam

@@ -129,14 +129,14 @@ class Estimate:
         return self.frame.invert(narrow.expand_as(self.views)) if narrow.any() else torch.zeros_like(self.image)
 
     @cached_property
-    def lack(self) -> Tensor:
+    def clean_misfit(self) -> Tensor:
         """The misfit, narrow stripes and outliers aside."""
         return without_outliers(self.misfit - self.stripes.narrow, 5, 0.04)
 
     @cached_property
     def correction(self) -> Tensor:
         """What the image lacks to fit the views."""
-        return self.frame.invert(self.lack)
+        return self.frame.invert(self.clean_misfit)
 
 
 def without_outliers(misfit: Tensor, deviations: float, least: float) -> Tensor:

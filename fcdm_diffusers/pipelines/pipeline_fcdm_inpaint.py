@@ -1,6 +1,5 @@
 """The FCDM pipeline."""
 
-import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,33 +15,21 @@ from diffusers.utils import BaseOutput
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..calibration.axis import find_geometry
-from ..geometry.coverage import Coverage
+from ..geometry import ConeBeam, FanBeam, Geometry
+from ..geometry.angles import limited_angle_warning
 from ..models import BFDCAutoencoderKL, FCDMUNet2DModel, FEMEModel, SlicePriorModel
-from ..physics import ConeBeam, FanBeam
-from ..physics.interpolation import bridge_gaps
 from ..physics.volume.stacks import Workspace, each, read_one
 from ..recon.conditioning import LITERAL_PLANES, PRIOR_PLANES
-from ..recon.cone import ConeFiller, filler_for
-from ..recon.fills import fill_of
-from ..recon.inputs import (
-    Request,
-    ViewPlan,
-    as_sinograms,
-    limited_angle_warning,
-    plan_views,
-    read_centers,
-    read_request,
-)
+from ..recon.fills import reach_of, require_prior
+from ..recon.method import Method, Result
 from ..recon.options import CALLBACK_TENSORS, Callback, Options
-from ..recon.results import Result, reconstruct, restore, skip_complete, to_numpy
-from ..recon.slices import Row, read_rows
-from ..recon.uncertainty import Calibration
-from ..recon.views import Filler
+from ..recon.plan import ViewPlan
+from ..recon.rows import ReadRow, Row
+from ..recon.uncertainty import ErrorScale
 from ..schedulers import FANSScheduler
 from . import checkpoints, hub
-
-_CALIBRATION_ROWS = 3
+from .finding import settled_geometry
+from .inputs import Request, as_sinograms, read_geometry, read_request, read_targets
 
 
 @dataclass
@@ -52,10 +39,12 @@ class FCDMPipelineOutput(BaseOutput):
         sinograms: the filled sinograms, in the input's units and with its leading shape.
         std: with `return_std`, or `num_samples` above 1, each pixel's expected error against what the detector
             would have measured, noise included; 0 where a measured pixel is given back.
+        geometry: that of the given views, with all that was found.
     """
 
     sinograms: np.ndarray | Tensor
     std: np.ndarray | Tensor | None = None
+    geometry: Geometry | None = None
 
 
 @dataclass
@@ -64,10 +53,12 @@ class FCDMSliceOutput(BaseOutput):
     Attributes:
         images: the slices `(..., size, size)` in attenuation per column, oriented as `fbp`'s.
         std: with `return_std`, each pixel's expected error.
+        geometry: that of the given views, with all that was found.
     """
 
     images: np.ndarray | Tensor
     std: np.ndarray | Tensor | None = None
+    geometry: Geometry | None = None
 
 
 class FCDMInpaintPipeline(DiffusionPipeline):
@@ -194,33 +185,27 @@ class FCDMInpaintPipeline(DiffusionPipeline):
             callback_on_step_end_tensor_inputs: which tensors, of "latents" (the default), "condition", "prediction".
             output_type: "np" or "pt".
         """
-        request = read_request(sinogram, mask, angles, target_angles)
-        plan, every = request.plan, range(len(request.sinograms))
-        options = self._settle(Options.among(locals()), request, output_type)
-        idle = not len(plan.wanted) and not denoise and request.gaps is None
-        if idle and mask is None and target_angles is None:
-            warnings.warn(
-                "No view is missing: give mask or target_angles, or set the missing rows to NaN.", stacklevel=3
-            )
-
-        # 1. The geometry: each row's axis, and the way that a fan turns.
-        options = replace(options, beam=None) if idle else options
-        centers, options = self._geometry(request, 0 if idle and center is None else center, options)
-        columns, generators = request.sinograms.shape[2], _generators(generator, len(every))
-        filler = filler_for(self, plan.angles, columns, centers, options, generators)
-        if isinstance(filler, ConeFiller):  # The same steps, with the second for all rows together.
-            results = filler.results(self._row_reader(request.read, plan, centers), every, centers, plan)
+        options, request = Options.among(locals()), self._request(sinogram, mask, output_type)
+        geometry = read_geometry(request.sinograms.shape, angles, center, beam, adjacent)
+        plan = ViewPlan.of(geometry, request.missing, targets := read_targets(geometry, target_angles))
+        options, idle = options.settled(self, plan.geometry), not (len(plan.wanted.angles) or denoise)
+        if idle and request.gaps is None:
+            if mask is None and targets is geometry:
+                warnings.warn(
+                    "No view is missing: give mask or target_angles, or set the missing rows to NaN.", stacklevel=3
+                )
+            plan = replace(plan, geometry=Geometry.circular(plan.geometry.angles, geometry.rows, geometry.columns))
         else:
-            rows = read_rows(request.read, every, plan, centers, self._execution_device)
-            # 2. The slice: a coarse TV pass, then the prior's learned rounds.
-            slices = filler.slices(skip_complete(rows) if idle else rows, every)
-            # 3. Its projection, and what FEME, the latent diffusion and the BFDC decoder add to that.
-            views = filler.views(slices, plan.wanted)
-            # 4. The measured pixels go back in, and the error bars are scaled on hidden views.
-            calibration = None if idle else self._calibrate_volume(filler, request, centers)
-            results = (restore(row, filler, plan, calibration) for row in views)
-        output = FCDMPipelineOutput(*self._collect(results, request, output_type))
-        return output if return_dict else output.to_tuple()
+            geometry = settled_geometry(geometry, plan, request.read, self._execution_device)
+            plan = ViewPlan.of(geometry, request.missing, read_targets(geometry, target_angles))
+        if len(plan.wanted.angles):
+            _warn(limited_angle_warning(plan.geometry.angles))
+
+        method = Method(self, plan.geometry, options, _generators(generator, geometry.rows))
+        read = self._reader(request.read, plan, options)
+        scale = None if idle and request.gaps is None else method.shared_error_scale(read, plan.wanted)
+        stacks = self._collect(method.fill(read, range(geometry.rows), plan, scale), request, output_type)
+        return FCDMPipelineOutput(*stacks, geometry=geometry) if return_dict else tuple(stacks)  # type: ignore[misc]
 
     @torch.no_grad()
     def reconstruct(
@@ -250,25 +235,21 @@ class FCDMInpaintPipeline(DiffusionPipeline):
             fidelity: 0 gives the smoothest slice, 1 the one most faithful to the measured views; by default the
                 checkpoint's own.
         """
-        fill_of(self).require("reconstruct")
-        request = read_request(sinogram, mask, angles, None)
-        options = self._settle(Options.among(locals()), request, output_type, slices=True)
-        centers, options = self._geometry(request, center, options)
-        plan, every, columns = request.plan, range(len(centers)), request.sinograms.shape[2]
-        filler = filler_for(self, plan.angles, columns, centers, options)
-        if isinstance(beam, ConeBeam) and (warning := Coverage(beam, len(every), columns, centers[0]).warning(every)):
-            warnings.warn(warning, stacklevel=3)
-        read = self._row_reader(request.read, plan, centers, slices=True)
-        if isinstance(filler, ConeFiller):
-            results = filler.results(read, every, centers, None)
-        else:
-            results = reconstruct(filler.slices(map(read, every), every), filler, centers)
-        output = FCDMSliceOutput(*self._collect(results, request, output_type))
-        return output if return_dict else output.to_tuple()
+        require_prior(self, "reconstruct")
+        options, request = Options.among(locals()), self._request(sinogram, mask, output_type)
+        geometry = read_geometry(request.sinograms.shape, angles, center, beam, adjacent)
+        options = options.settled(self, (plan := ViewPlan.of(geometry, request.missing)).geometry)
+        geometry = settled_geometry(geometry, plan, request.read, self._execution_device)
+        plan, every = ViewPlan.of(geometry, request.missing), range(geometry.rows)
+        _warn(limited_angle_warning(plan.geometry.angles), geometry.unseen_warning(every))
+
+        read = plan.reader(request.read, self._execution_device, without_stuck=True)
+        stacks = self._collect(Method(self, plan.geometry, options).reconstruct(read, every), request, output_type)
+        return FCDMSliceOutput(*stacks, geometry=geometry) if return_dict else tuple(stacks)  # type: ignore[misc]
 
     def row_reach(self, rounds: int | None = None) -> int:
         """How many adjacent rows on either side a row's result depends on."""
-        return fill_of(self).reach(rounds)
+        return reach_of(self, rounds)
 
     @torch.no_grad()
     def stream(
@@ -283,6 +264,8 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         slices: bool = False,
         calibration: Sequence[float] | None = None,
         seed: int = 0,
+        beam: FanBeam | None = None,
+        adjacent: bool = False,
         workspace: Workspace | None = None,
         **options: Any,
     ) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
@@ -301,115 +284,83 @@ class FCDMInpaintPipeline(DiffusionPipeline):
             calibration: the self-check's, for `return_std`. Without it each row is calibrated, at twice the cost.
             seed: of the samples.
             workspace: keeps a cone's volume while it is solved; by default in memory. The commands' is on disk.
-            options: as in the call, or with `slices` as in `reconstruct`. A `beam` must have its `sense`.
+            beam: must have its `sense`.
+            options: as in the call, or with `slices` as in `reconstruct`.
         """
         if rows.step != 1 or not 0 <= rows.start < rows.stop <= total_rows:
             raise ValueError(f"rows must be a run of the rows 0 to {total_rows - 1}, got {rows}.")
         given = Options(**options)
-        if given.beam is not None and getattr(given.beam, "sense", 1) is None:
-            raise ValueError("A stream cannot look ahead to find the way that the fan turns: give beam its sense.")
         if slices:
-            fill_of(self).require("slices")
+            require_prior(self, "slices")
         elif given.size is not None or given.fidelity is not None:
             raise ValueError("size and fidelity are those of slices: give slices=True, or leave them out.")
 
         @lru_cache(maxsize=1)
         def sinogram(row: int) -> Tensor:
             if (views := as_sinograms(read(row))).isnan().any():
-                fill_of(self).require("missing pixels")
+                require_prior(self, "missing pixels")
             return views
 
-        reach = self.row_reach(given.rounds) if given.adjacent or isinstance(given.beam, ConeBeam) else 0
-        indices = range(max(0, rows.start - reach), min(total_rows, rows.stop + reach))
-        views, columns = sinogram(indices[0]).shape
-        if isinstance(given.beam, ConeBeam):
-            given.beam.check_shape(total_rows, columns)
-        plan = plan_views(angles, np.zeros(views, bool), target_angles)
-        settled = given.settled(self, len(plan.angles), columns)
-        centers = read_centers(center, total_rows, columns)
-        filler = filler_for(self, plan.angles, columns, centers, settled, _seeded(seed))
-        measured: Iterator[Row] = map(self._row_reader(sinogram, plan, centers, slices), indices)
-        scale = Calibration(tuple(calibration)) if calibration and settled.num_samples == 1 else None
-        if isinstance(filler, ConeFiller):
-            work = workspace or filler.workspace()
-            again: Callable[[int], Tensor] = sinogram
-            if isinstance(beam := filler.options.beam, ConeBeam):
-                solved = Coverage(beam, total_rows, columns, centers[0]).rows_for(rows)
-                (copy,) = work.make(each(lambda row: [sinogram(row)]), solved, 8, alone=True)
-                again = partial(read_one, copy)
-            results = filler.results(
-                self._row_reader(again, plan, centers, slices), rows, centers, None if slices else plan, scale, work
-            )
-        elif slices:
-            results = reconstruct(filler.slices(measured, rows), filler, centers)
+        reach = self.row_reach(given.rounds) if adjacent or isinstance(beam, ConeBeam) else 0
+        geometry = read_geometry(
+            (total_rows, *sinogram(max(0, rows.start - reach)).shape), angles, center, beam, adjacent
+        )
+        if not geometry.is_settled:
+            raise ValueError("A stream cannot look ahead to find the way that the fan turns: give beam its sense.")
+        plan = ViewPlan.of(geometry, None, read_targets(geometry, target_angles))
+        settled = given.settled(self, plan.geometry)
+        method = Method(self, plan.geometry, settled, _seeded(seed), workspace)
+        again: Callable[[int], Tensor] = sinogram
+        if geometry.couples_rows:  # Each row is needed several times, and by several threads.
+            (copy,) = method.workspace().make(each(lambda row: [sinogram(row)]), geometry.rows_for(rows), 8, alone=True)
+            again = partial(read_one, copy)
+        if slices:
+            results = method.reconstruct(plan.reader(again, self._execution_device, without_stuck=True), rows)
         else:
-            if not len(plan.wanted) and not settled.denoise:
-                measured = skip_complete(measured)
-            filled = filler.views(filler.slices(measured, rows), plan.wanted)
-            results = map(partial(restore, filler=filler, plan=plan, calibration=scale), filled)
-        for values, std in results:
-            yield to_numpy(values), None if std is None else to_numpy(std)
+            scale = ErrorScale(tuple(calibration)) if calibration and settled.num_samples == 1 else None
+            results = method.fill(self._reader(again, plan, settled), rows, plan, scale)
+        for values, *std in results:
+            yield _to_numpy(values), _to_numpy(std[0]) if std else None
         self.maybe_free_model_hooks()
 
-    def _row_reader(
-        self, read: Callable[[int], Tensor], plan: ViewPlan, centers: np.ndarray, slices: bool = False
-    ) -> Callable[[int], Row]:
-        device, live = self._execution_device, (lambda index: plan.without_stuck(read(index))) if slices else read
-        return lambda index: next(read_rows(live, [index], plan, centers, device))
+    def _request(self, sinogram: Any, mask: Any, output_type: str) -> Request:
+        if output_type not in ("np", "pt"):
+            raise ValueError(f"output_type must be 'np' or 'pt', got {output_type!r}.")
+        if (request := read_request(sinogram, mask)).gaps is not None:
+            require_prior(self, "a mask of pixels")
+        return request
+
+    def _reader(self, sinogram: Callable[[int], Tensor], plan: ViewPlan, options: Options) -> ReadRow:
+        """Where no view is wanted, a streamed row with all its pixels needs no more work than a blank one."""
+
+        def unless_complete(index: int) -> Row:
+            return row if (row := read(index)).views.isnan().any() else replace(row, span=0.0)
+
+        read = plan.reader(sinogram, self._execution_device)
+        return read if len(plan.wanted.angles) or options.denoise or plan.geometry.is_volume else unless_complete
 
     def _collect(self, results: Iterable[Result], request: Request, output_type: str) -> list[Any]:
         """The slices' values, and their std if there is one, each stacked as the input was."""
         count = len(request.sinograms)
         stacks: list[Tensor] = []
         with self.progress_bar(total=count) as bar:
-            for index, result in enumerate(results):
-                parts = [part for part in result if part is not None]
+            for index, parts in enumerate(results):
                 stacks = stacks or [part.new_empty(count, *part.shape) for part in parts]
                 for stack, part in zip(stacks, parts, strict=True):
                     stack[index] = part
                 bar.update()
         self.maybe_free_model_hooks()
         stacks = [stack if request.batched else stack[0] for stack in stacks]
-        return stacks if output_type == "pt" else [to_numpy(stack) for stack in stacks]
+        return stacks if output_type == "pt" else [_to_numpy(stack) for stack in stacks]
 
-    def _settle(self, options: Options, request: Request, output_type: str, slices: bool = False) -> Options:
-        if output_type not in ("np", "pt"):
-            raise ValueError(f"output_type must be 'np' or 'pt', got {output_type!r}.")
-        if isinstance(options.beam, ConeBeam):
-            options.beam.check_shape(*request.sinograms.shape[::2])
-        if request.gaps is not None:
-            fill_of(self).require("a mask of pixels")
-        if (slices or len(request.plan.wanted)) and (warning := limited_angle_warning(request.plan.angles)):
-            warnings.warn(warning, stacklevel=4)
-        return options.settled(self, len(request.plan.angles), request.sinograms.shape[2])
 
-    def _geometry(self, request: Request, center: Any, options: Options) -> tuple[np.ndarray, Options]:
-        count, _, columns = request.sinograms.shape
-        centers = None if center is None else read_centers(center, count, columns)
-        if centers is None or (options.beam is not None and options.beam.sense is None):
-            beam, sample = options.beam, range(0, count, math.ceil(count / 8))
-            if isinstance(beam, ConeBeam):  # Only near the source's plane is a row a fan.
-                cone = Coverage(beam, count, columns, (columns - 1) / 2)
-                near = cone.trial_rows(lambda rows: [request.plan.measured(request.read(row))[2] for row in rows])
-                beam, sample = beam.fan, near[:: math.ceil(len(near) / 8)]
-            spread = [request.plan.measured(request.read(index)) for index in sample]
-            tallest = max(span for _, _, span in spread) or 1.0
-            stack = torch.stack([bridge_gaps(views, views.isnan()) * (span / tallest) for views, _, span in spread])
-            known = None if centers is None else float(np.median(centers))
-            found, beam = find_geometry(stack.to(self._execution_device), request.plan.angles, known, beam)
-            centers = np.full(count, found) if centers is None else centers
-            options = replace(options, beam=beam and options.beam and replace(options.beam, sense=beam.sense))
-        return centers, options
+def _warn(*sentences: str | None) -> None:
+    for sentence in filter(None, sentences):
+        warnings.warn(sentence, stacklevel=4)
 
-    def _calibrate_volume(self, filler: Filler, request: Request, centers: np.ndarray) -> Calibration | None:
-        """Adjacent rows share one calibration. A slice that stands alone gets its own, as it comes."""
-        if not (filler.options.adjacent and filler.options.return_std) or filler.options.num_samples > 1:
-            return None
-        count = min(_CALIBRATION_ROWS, math.ceil(len(centers) / 8))
-        sample = ((np.arange(count) + 0.5) * len(centers) / count).astype(int)
-        rows = read_rows(request.read, sample.tolist(), request.plan, centers, self._execution_device)
-        filled = [row for row in rows if row.span]
-        return filler.calibrate(filled, request.plan.wanted) if filled else None
+
+def _to_numpy(values: Tensor) -> np.ndarray:
+    return (values.float() if values.dtype == torch.bfloat16 else values).cpu().numpy()
 
 
 def _generators(given: Any, slices: int) -> Callable[[int], torch.Generator | None]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,8 +12,8 @@ from torch import Tensor
 from ..geometry.angles import find_neighbours
 from ..physics.filters import blur, robust_rms
 from ..physics.interpolation import blend_neighbours, leave_one_out
-from ..physics.solver import Estimate, SliceSolver
 from ..physics.stripes import failing_pixels, one_sided
+from .rows import RowFit
 
 PRIOR_PLANES, PRIOR_GATED_PLANES, LITERAL_PLANES = 18, 5, 2
 _RIM_PROOF = 16.0  # With less, stripes that face each other by chance stay in the slice as rings.
@@ -56,16 +57,24 @@ def stack_planes(maps: Tensor, per_view: Tensor, per_column: Tensor) -> Tensor:
     return torch.cat([part.expand(-1, *maps.shape[1:]) for part in (maps, per_view, per_column)])
 
 
-Conditioner = Callable[[np.ndarray, np.ndarray], Condition]
-"""Takes the angles of the rows, measured ones included, and which of them are missing."""
+class Sheet(NamedTuple):
+    """A sinogram that the networks see: measured views, and wanted ones between them."""
+
+    order: np.ndarray
+    """Indices into the measured views followed by the wanted ones."""
+    angles: np.ndarray
+    missing: np.ndarray
 
 
-def describe_literally(views: Tensor, angles: np.ndarray, missing: np.ndarray) -> Condition:
+Conditioner = Callable[[Sheet], Condition]
+
+
+def describe_literally(views: Tensor, sheet: Sheet) -> Condition:
     """The paper's form: the measured `views` with zeros between them, and no fill."""
     low, high = float(views.min()), float(views.max())
     level, scale = (low + high) / 2, (high - low) / 2
-    mask = torch.as_tensor(missing, device=views.device)
-    masked = views.new_zeros(len(missing), views.shape[1])
+    mask = torch.as_tensor(sheet.missing, device=views.device)
+    masked = views.new_zeros(len(mask), views.shape[1])
     masked[~mask] = (views - level) / scale
     nothing = views.new_zeros(0, 1, views.shape[1])
     return Condition(torch.full_like(masked, level), scale, masked[None], mask[None, :, None].to(views), nothing)
@@ -85,20 +94,21 @@ def view_features(
     return torch.from_numpy(np.stack(features))[..., None]
 
 
-def describe_slice(estimate: Estimate, solver: SliceSolver, angles: np.ndarray, missing: np.ndarray) -> Condition:
+def describe_slice(fit: RowFit, sheet: Sheet) -> Condition:
     """The base is the slice's projection with the detector's stripes. The fill adds the misfit, interpolated.
 
     The misfit is mostly noise. It stays out of the base because FBP magnifies what a network fails to cancel of it.
     """
-    views, found, frame, stripes = estimate.views, estimate.found, estimate.frame, estimate.stripes
-    projection, last_step = solver.project(estimate, torch.stack([estimate.image, estimate.step]), angles)
+    (order, angles, missing), found, stripes = sheet, fit.found, fit.stripes
+    every, own = (torch.as_tensor(rows, device=fit.views.device) for rows in (order, order[~missing]))
+    views, (projection, last_step), taken = fit.views[own], fit.projections[:, every], angles[~missing]
     measured, wanted = (torch.as_tensor(np.flatnonzero(rows), device=views.device) for rows in (~missing, missing))
-    near, steady = find_neighbours(solver.angles, angles), stripes.narrow + stripes.broad
-    bends, spans = leave_one_out(views, solver.angles)
-    gaps = torch.zeros_like(views) if estimate.missing is None else estimate.missing.to(views)
-    known = torch.stack([projection[measured], estimate.misfit - stripes.mean, last_step[measured], bends])
-    linear, misfit, step_blend, bend = blend_neighbours(known, near, frame.center)
-    failing = blend_neighbours(failing_pixels(known[1]), near, frame.center)
+    near, steady = find_neighbours(taken, angles), stripes.narrow + stripes.broad
+    bends, spans = leave_one_out(views, taken)
+    gaps = torch.zeros_like(views) if fit.missing is None else fit.missing[own].to(views)
+    known = torch.stack([projection[measured], fit.misfit[own] - stripes.mean, last_step[measured], bends])
+    linear, misfit, step_blend, bend = blend_neighbours(known, near, fit.center)
+    failing = blend_neighbours(failing_pixels(known[1]), near, fit.center)
     span = near.distance.prod(0)
     bend *= torch.from_numpy(span / np.maximum(span, (near.weight * spans[near.index]).sum(0)))[:, None].to(bend)
 
@@ -110,18 +120,16 @@ def describe_slice(estimate: Estimate, solver: SliceSolver, angles: np.ndarray, 
     base, unmeasured = projection + steady, gaps[torch.as_tensor(near.index[0], device=views.device)]
     maps = torch.stack([*choices, projection - blur(projection, 2.0), base.clamp(-1, 3), unmeasured.mul_(2)])
     maps[:-2] /= scale
-    sizes = found.noise, scale, solver.pixel
-    position = (
-        torch.arange(views.shape[1], dtype=views.dtype, device=views.device) - frame.center
-    ).abs() / frame.radius
+    sizes = found.noise, scale, fit.pixel
+    position = (torch.arange(views.shape[1], dtype=views.dtype, device=views.device) - fit.center).abs() / fit.radius
     return Condition(
         base=(base * found.contrast).add_(found.baseline),
         scale=scale * found.contrast,
         maps=maps,
-        per_view=view_features(solver.angles, angles, missing, frame.radius, sizes).to(views),
+        per_view=view_features(taken, angles, missing, fit.radius, sizes).to(views),
         per_column=torch.stack([steady / scale, position])[:, None],
         fill=(base + misfit).add_(faint).mul_(found.contrast).add_(found.baseline),
-        explained=(projection + one_sided(stripes.narrow, frame.center, solver.beam, _RIM_PROOF)).mul_(found.contrast),
+        explained=(projection + one_sided(stripes.narrow, fit.center, fit.beam, _RIM_PROOF)).mul_(found.contrast),
         failing=failing,
     )
 

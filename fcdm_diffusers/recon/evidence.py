@@ -39,7 +39,7 @@ class Adjacent(Protocol):
     @property
     def correction(self) -> Tensor: ...
     @property
-    def lack(self) -> Tensor: ...
+    def clean_misfit(self) -> Tensor: ...
 
 
 class SliceState(Adjacent, Protocol):
@@ -89,9 +89,9 @@ def gather_evidence(state: SliceState, neighbours: Sequence[Neighbour], version:
     Neighbours enter as differences from the slice, so an absent one and a repeated one are the same: zero.
     """
     image, correction, grid = state.image, state.correction, state.grid
-    lack = rms(correction) + 1e-12
-    spread = max(rms(image) + 1e-12, lack)  # A volume has slices of pure air.
-    scale = math.hypot(lack, 0.5 * rms(state.step), 1e-5 * spread)
+    wanting = rms(correction) + 1e-12
+    spread = max(rms(image) + 1e-12, wanting)  # A volume has slices of pure air.
+    scale = math.hypot(wanting, 0.5 * rms(state.step), 1e-5 * spread)
     planes = image.new_empty(FORMS[version].planes, *image.shape)
     others = planes[Plane.NEIGHBOURS : Plane.RESONANCE].unflatten(0, (-1, 2))
     alike: dict[int, Adjacent] = {}
@@ -104,7 +104,7 @@ def gather_evidence(state: SliceState, neighbours: Sequence[Neighbour], version:
                 _tame(images, scale, (unit, theirs), (-1, image))
                 _tame(corrections, scale, (unit, on_grid(other.correction, len(image))), (-1, correction))
                 beside += [(unit / 2, theirs)] * (abs(offset) == 1)
-                if not torch.equal(other.lack, state.lack):  # A copy brings no evidence.
+                if not torch.equal(other.clean_misfit, state.clean_misfit):  # A copy brings no evidence.
                     alike[offset] = other
                 continue
         images.zero_()
@@ -118,20 +118,20 @@ def gather_evidence(state: SliceState, neighbours: Sequence[Neighbour], version:
     _tame(planes[Plane.UNSEEN], 1, (6, state.unseen))
     _tame(planes[Plane.SPARSITY], 1, (1, _sparsity_plane(grid)))
 
-    views, pixel = len(state.lack), grid.projector.pixel
+    views, pixel = len(state.clean_misfit), grid.projector.pixel
     noise = state.found.noise / math.sqrt(views * pixel**3)
-    ratios = [10 * scale / spread, 2 * lack / scale, noise / scale + 0.03, pixel, views / 64]
+    ratios = [10 * scale / spread, 2 * wanting / scale, noise / scale + 0.03, pixel, views / 64]
     company = len(alike) / len(OFFSETS)
-    nearest = [other.lack for offset, other in alike.items() if abs(offset) == 1]
+    nearest = [other.clean_misfit for offset, other in alike.items() if abs(offset) == 1]
     constants = [*map(math.log, ratios), state.found.sees_air, company, 2 * rms(planes[Plane.ADJACENT])]
-    constants += statistics.kind_of_noise(state.lack, nearest)
+    constants += statistics.kind_of_noise(state.clean_misfit, nearest)
     if version > 2:
         planes[Plane.RESONANCE], order = statistics.resonance(planes[Plane.DETAIL], planes[Plane.CORRECTION])
         _tame(planes[Plane.LEVEL], 1, (1, statistics.pull_to_common_levels(image, grid.disc, scale)))
         sparse = planes[:, ::2, ::2]
         far = sparse[Plane.NEIGHBOURS] + sparse[Plane.RESONANCE - 2]
         constants += [order, rms(far), *(math.log(rms(sparse[n]) + 0.05) for n in (Plane.DETAIL, Plane.RINGS))]
-        constants += statistics.spectrum_of_misfit(state.lack, nearest)
+        constants += statistics.spectrum_of_misfit(state.clean_misfit, nearest)
     return Evidence(planes, image.new_tensor(constants), scale, company)
 
 

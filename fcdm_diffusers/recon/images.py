@@ -1,7 +1,8 @@
 """The slice that a row's filled views give, and its expected error."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,14 +10,14 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from ..geometry.angles import gaps_after, middle
-from ..physics import FanBeam
-from ..physics.field import FieldFBP
 from ..physics.stripes import without_rings
 from .evidence import on_grid
-from .fidelity import default_fidelity, given_back
-from .views import Filler, Views
+from .fidelity import given_back, restraint
+from .rows import FilledRow
+from .voxels import without_overshoot
 
 _MOST_BETWEEN = 4
+_UNFORESEEN = 0.5  # The error of a voxel that no ray reaches, over the spread of its slice's values.
 
 
 def angles_between(measured: np.ndarray, columns: int) -> np.ndarray:
@@ -43,52 +44,45 @@ def _resampled(image: Tensor, pixel: float, size: int) -> Tensor:
     return matrix @ image @ matrix.T
 
 
-def compose(image: Tensor, error: Tensor | None, back: Tensor | None, rest: Tensor, pixel: float) -> list[Tensor]:
-    """The slice and, given the prior's `error`, its std.
+class SliceParts(NamedTuple):
+    """What a slice is made of. The first four are on the prior's grid, whose pixels are `pixel` columns wide."""
 
-    Args:
-        image, error, back: on the prior's grid, whose pixels are `pixel` columns wide. The last is `given_back`.
-        rest: the FBP of what the prior's slice leaves of the filled views.
-    """
-    whole = _resampled(image if back is None else image + back, pixel, len(rest)) + rest
-    if error is None:
-        return [whole]
-    if back is not None:
-        rest = rest + _resampled(back, pixel, len(rest))
-    # What only the views hold may be the object's or the detector's, so it counts as doubt.
-    variance = _resampled(error, pixel, len(rest)).square() + avg_pool2d(rest.square()[None], 5, 1, 2)[0]
-    return [whole, variance.sqrt()]
-
-
-def rest_of(views: Views, beam: FanBeam | None) -> Tensor:
-    """What the prior's slice leaves of the filled views, in their units."""
-    rest, row = views.estimate - views.explained, views.row
-    return rest if row.estimate is None else without_rings(rest, row.estimate.misfit, row.center, beam)
+    image: Tensor
+    error: Tensor
+    correction: Tensor
+    pooled: Tensor
+    """The sum of the corrections of this slice and the two beside it."""
+    rest: Tensor
+    """The FBP of what the prior's slices leave of the filled views."""
+    seen: Tensor
+    """The field of view."""
+    pixel: float
+    unit: float
+    like: Tensor
+    """Has the caller's type and device."""
+    lost: Tensor | None = None
+    """In a volume, the share of each voxel's rays that miss the detector."""
 
 
-def fidelity_of(filler: Filler) -> float:
-    assert filler.pipe.prior is not None
-    return default_fidelity(filler.pipe.prior) if filler.options.fidelity is None else filler.options.fidelity
+def compose(parts: SliceParts, fidelity: float, with_std: bool) -> list[Tensor]:
+    """The slice in the caller's units, and its expected error if that is asked for."""
+    resampled = partial(_resampled, pixel=parts.pixel, size=len(parts.rest))
+    added = parts.rest
+    if fidelity:
+        added = added + resampled(given_back(parts.correction, parts.pooled, parts.error, fidelity))
+    results = [resampled(parts.image) + added]
+    if parts.lost is not None:
+        results[0] = without_overshoot(results[0], restraint(fidelity))
+    if with_std:  # What only the views hold may be the object's or the detector's, so it counts as doubt.
+        variance = resampled(parts.error).square() + avg_pool2d(added.square()[None], 5, 1, 2)[0]
+        if parts.lost is not None:  # The prior takes the object to go on where rays miss the detector, and it may not.
+            variance += (_UNFORESEEN * results[0][parts.seen > 0].std() * parts.lost).square()
+        results.append(variance.sqrt())
+    dtype = torch.promote_types(parts.like.dtype, torch.float32)
+    return [((part * parts.seen).cpu().double() * parts.unit).to(parts.like.device, dtype) for part in results]
 
 
-class Imager:
-    """Makes the slices of rows that share their angles: `(size, size)`, with the axis in the middle."""
-
-    def __init__(self, filler: Filler, angles: np.ndarray, size: int) -> None:
-        self._filler, self._fbp = filler, FieldFBP(angles, filler.columns, size, filler.options.beam)
-        self._seen = lru_cache(maxsize=1)(lambda center: torch.from_numpy(self._fbp.seen(center)))
-
-    def image(self, views: Views) -> tuple[Tensor, Tensor]:
-        """The prior's slice plus the FBP of what it leaves of the views, and the expected error, in the row's units."""
-        row, size, filler = views.row, self._fbp.size, self._filler
-        if row.estimate is None or row.error is None:
-            return views.estimate.new_zeros(size, size), views.estimate.new_zeros(size, size)
-        rest = self._fbp(rest_of(views, filler.options.beam) + row.low / row.span, row.center)
-        estimate, back = row.estimate, None
-        image, error = (part * estimate.found.contrast for part in (estimate.image, row.error * estimate.grid.disc))
-        if (fidelity := fidelity_of(filler)) and row.pooled is not None:
-            back = given_back(estimate.correction * estimate.found.contrast, row.pooled, error, fidelity)
-        parts = compose(image, error if filler.options.return_std else None, back, rest, filler.solver.pixel)
-        seen = self._seen(row.center).to(rest.device)
-        whole, *std = (part * seen for part in parts)
-        return whole, std[0] if std else whole.new_zeros(())
+def rest_of(filled: FilledRow) -> Tensor:
+    """What the prior's slices leave of the filled views, in their units."""
+    rest, fit = filled.estimate - filled.explained, filled.row.fit
+    return rest if fit is None else without_rings(rest, fit.misfit, fit.center, fit.beam)

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..geometry import Geometry
 from ..geometry.angles import FEWEST_VIEWS
-from ..physics import FanBeam
-from .fills import Components, fill_of
+from ..physics import projector_named
+from .fills import Components, require_prior
 
 Callback = Callable[..., dict[str, Tensor] | None]
 CALLBACK_TENSORS = ("latents", "condition", "prediction")
@@ -21,8 +22,6 @@ CALLBACK_TENSORS = ("latents", "condition", "prediction")
 class Options:
     """The pipeline's call explains the fields. `None` stands for the checkpoint's or the device's default."""
 
-    beam: FanBeam | None = None
-    adjacent: bool = False
     denoise: bool = False
     return_std: bool = False
     rounds: int | None = None
@@ -46,19 +45,19 @@ class Options:
     def has_std(self) -> bool:
         return self.return_std or self.num_samples > 1
 
-    def settled(self, pipe: Components, views: int, columns: int) -> "Options":
-        """These options with the defaults filled in, for `views` measured views, or an error that names the fault."""
-        fill = fill_of(pipe)
+    def settled(self, pipe: Components, geometry: Geometry) -> "Options":
+        """With the defaults filled in for these measured views, or an error that names the fault."""
+        views, columns, prior = len(geometry.angles), geometry.columns, pipe.prior
+        asked = vars(self) | {"beam": geometry.beam, "adjacent": geometry.adjacent}
         for name in ("beam", "adjacent", "denoise", "return_std", "rounds"):
-            if getattr(self, name):
-                fill.require(name)
-        if self.beam is not None:
-            if not isinstance(self.beam, FanBeam):
-                raise ValueError(f"beam must be a FanBeam, a ConeBeam, or None for a parallel beam; got {self.beam!r}.")
-            self.beam.check_width(columns)
-            if self.projector != "nufft":
-                raise ValueError("A fan or cone beam needs the default projector, 'nufft'.")
-        rounds = fill.rounds if self.rounds is None else _whole("rounds", self.rounds, 1, fill.most_rounds)
+            if asked[name]:
+                require_prior(pipe, name)
+        projector_named(self.projector)
+        if geometry.beam is not None and self.projector != "nufft":
+            raise ValueError("A fan or cone beam needs the default projector, 'nufft'.")
+        rounds = prior.config.num_rounds if prior else None
+        if prior and self.rounds is not None:
+            rounds = _whole("rounds", self.rounds, 1, prior.most_rounds)
         steps = pipe.config.default_steps if self.num_inference_steps is None else self.num_inference_steps
         fewest = int(not pipe.config.physics_fill or self.denoise)
         _whole("num_inference_steps", steps, fewest, pipe.scheduler.config.num_train_timesteps)

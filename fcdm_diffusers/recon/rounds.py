@@ -1,15 +1,17 @@
 """A learned round: the slice prior's answer to its evidence."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..models.prior import SlicePriorModel
-from .evidence import Evidence
+from .evidence import Evidence, Neighbour, SliceState, gather_evidence
 from .precision import network_precision
 from .tiles import tiles
+from .unresolved import with_lost_waves
 
 _HALO = 48
 _ERROR_IN_COMPANY = 0.8  # With all neighbours, the error of a prior of format 2 is this share of what it predicts.
@@ -20,8 +22,28 @@ def as_batch(parts: Sequence[Tensor]) -> Tensor:
     return torch.stack(list(parts)) if len(parts) > 1 else parts[0][None]
 
 
+@dataclass(frozen=True)
+class Round:
+    prior: SlicePriorModel
+    index: int
+    remaining: int
+    """How many rounds come after this one."""
+
+    def __call__(self, slices: Sequence[tuple[SliceState, Sequence[Neighbour]]]) -> list[tuple[Tensor, Tensor]]:
+        """The change of each slice and its expected error afterwards. They are of one size, and go in one batch."""
+        version = self.prior.config.format_version
+        answers = run_round(self.prior, self.index, [gather_evidence(*pair, version) for pair in slices])
+        if self.remaining:
+            return answers
+        return [(step, with_lost_waves(error, *pair)) for pair, (step, error) in zip(slices, answers, strict=True)]
+
+
+def rounds_of(prior: SlicePriorModel, count: int) -> list[Round]:
+    return [Round(prior, index, count - done) for done, index in enumerate(prior.schedule(count), 1)]
+
+
 def run_round(prior: SlicePriorModel, index: int, evidence: Sequence[Evidence]) -> list[tuple[Tensor, Tensor]]:
-    """The change of each slice and its expected error afterwards. The slices are of one size, and go in one batch."""
+    """`Round`, on the evidence itself."""
     size, device = evidence[0].planes.shape[-1], evidence[0].planes.device
     answers = evidence[0].planes.new_empty(2, len(evidence), size, size)
     batch = as_batch([one.planes for one in evidence])

@@ -14,8 +14,9 @@ from torch import Tensor
 
 from ..physics import FanBeam
 from ..physics.filters import blur
-from ..physics.interpolation import interpolate_views
-from ..physics.solver import Estimate, SliceSolver
+from ..physics.interpolation import bridge_gaps, interpolate_views
+from ..physics.solver import SliceSolver
+from .rows import RowFit
 
 FEWEST_HIDDEN = 12
 """The model is tried with other views hidden, up to three times, until so many were."""
@@ -62,29 +63,29 @@ class CoarseTrial:
         pixel = max(1.0, columns / max(_COARSE_PIXELS, min(len(angles), columns / 4)))
         self._solver = SliceSolver(angles[~self._hidden], columns, beam, pixel=pixel)
 
-    def fails(self, estimate: Estimate) -> bool:
-        """Whether that slice clearly does not help to foretell the hidden views."""
+    def fails(self, views: Tensor, center: float) -> bool:
+        """Whether that slice clearly does not help to foretell the hidden ones of `views`, which may hold NaN."""
         if len(self._angles) < _FEWEST_VIEWS:
             return False
-        solver, center = self._solver, estimate.frame.center
-        hidden = torch.as_tensor(self._hidden, device=estimate.views.device)
-        (coarse,) = solver.start([solver.blank(estimate.views[~hidden], center)])
-        both = torch.stack([solver.project(coarse, coarse.image, self._angles) * coarse.found.contrast, estimate.views])
+        solver, missing = self._solver, views.isnan() if views.isnan().any() else None
+        views, hidden = bridge_gaps(views, missing), torch.as_tensor(self._hidden, device=views.device)
+        (coarse,) = solver.start([solver.blank(views[~hidden], center)])
+        both = torch.stack([solver.project(coarse, coarse.image, self._angles) * coarse.found.contrast, views])
         lines = interpolate_views(both[:, ~hidden], solver.angles, self._angles[self._hidden], center)
-        merit = Merit.fit(*(both[:, hidden] - lines) * _whole_columns(estimate))
+        merit = Merit.fit(*(both[:, hidden] - lines) * _whole_columns(views, missing))
         return merit.share + 2 * merit.error < _DOUBTFUL_SHARE and merit.stake > _LEAST_STAKE
 
 
 def lean_on_interpolation(
-    views: Tensor, estimate: Estimate, angles: np.ndarray, trials: Iterable[tuple[np.ndarray, Tensor]]
+    views: Tensor, fit: RowFit, angles: np.ndarray, trials: Iterable[tuple[np.ndarray, Tensor]]
 ) -> None:
     """Move `views`, which are at the measured angles and then at the others, towards linear interpolation.
 
     Args:
         trials: masks of the measured views, each with what the model gave for those when they were hidden.
     """
-    measured, center = estimate.views * estimate.found.contrast + estimate.found.baseline, estimate.frame.center
-    at, whole, pairs = angles[: len(measured)], _whole_columns(estimate), []
+    measured, center = fit.views * fit.found.contrast + fit.found.baseline, fit.center
+    at, whole, pairs = angles[: len(measured)], _whole_columns(measured, fit.missing), []
     for hidden, guess in trials:
         lines = interpolate_views(measured[~hidden], at[~hidden], at[hidden], center)
         pairs.append(torch.stack([guess - lines, measured[hidden] - lines]) * whole)
@@ -100,7 +101,6 @@ def _bands(views: Tensor) -> tuple[Tensor, Tensor]:
     return broad, views - broad
 
 
-def _whole_columns(estimate: Estimate) -> Tensor:
+def _whole_columns(views: Tensor, missing: Tensor | None) -> Tensor:
     """Interpolation along the angle knows nothing of a column with pixels that were not measured."""
-    views = estimate.views
-    return torch.ones_like(views[0]) if estimate.missing is None else (~estimate.missing.any(0)).to(views)
+    return torch.ones_like(views[0]) if missing is None else (~missing.any(0)).to(views)

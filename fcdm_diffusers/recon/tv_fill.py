@@ -1,6 +1,6 @@
-"""What only checkpoints of format 1 need: a fill by total variation alone, and what their denoiser is told of it.
+"""The fill of a checkpoint without a slice prior: total variation alone, and what its denoiser is told of it.
 
-Their weights were trained on the exact output of this module, so none of its figures may change.
+Such weights were trained on the exact output of this module, so none of its figures may change.
 """
 
 import math
@@ -118,7 +118,7 @@ def conditioner(views: Tensor, physics: PhysicsFill) -> Conditioner:
     found = survey(views)
     views = found.normalise(views)
     reconstruction = physics.reconstruct(views, found)
-    return lambda angles, missing: _describe(views, found, physics, reconstruction, angles, missing)
+    return lambda sheet: _describe(views, found, physics, reconstruction, sheet.angles, sheet.missing)
 
 
 def _describe(

@@ -33,12 +33,12 @@ def error_terms(spread: Tensor, views: Tensor, angles: np.ndarray, targets: np.n
 
 
 @dataclass(frozen=True)
-class Calibration:
+class ErrorScale:
     weights: tuple[float, ...]
     """Of the terms of `error_terms`. They have no unit, so they serve other slices of the scan too."""
 
     @classmethod
-    def fit(cls, terms: Tensor, errors: Tensor, coverage: float = 0.9) -> "Calibration":
+    def fit(cls, terms: Tensor, errors: Tensor, coverage: float = 0.9) -> "ErrorScale":
         """Weigh `terms` so that ±1.645 std holds `coverage` of `errors`, with the best interval score of such mixes."""
         errors, means = errors.abs(), terms.mean((1, 2)).clamp(min=1e-30)
         fits = []

@@ -25,10 +25,10 @@ def with_lost_waves(error: Tensor, state: SliceState, neighbours: Sequence[Neigh
     share of the directions. It cannot be placed, so it is spread over the object.
     """
     beside = nearest_of(neighbours)
-    lack = sum((other.lack * unit for other, unit in beside), state.lack) / (1 + len(beside))
-    power = _smoothed(torch.view_as_real(torch.fft.rfft(lack)).square().sum(-1), 5)
+    clean_misfit = sum((other.clean_misfit * unit for other, unit in beside), state.clean_misfit) / (1 + len(beside))
+    power = _smoothed(torch.view_as_real(torch.fft.rfft(clean_misfit)).square().sum(-1), 5)
     excess = (power - _SIGNIFICANT * _smoothed(median_view(power)[None], 9)).clamp_(min=0)
-    projector, columns = state.grid.projector, lack.shape[1]
+    projector, columns = state.grid.projector, clean_misfit.shape[1]
     ramp = torch.arange(power.shape[1], dtype=power.dtype, device=power.device) * (2 / columns**2)
     energy = power.new_tensor(projector.shares()) @ excess @ ramp / projector.pixel**2
 

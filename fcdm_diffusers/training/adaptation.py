@@ -18,7 +18,7 @@ from ..options.reading import Reading
 from ..options.volumes import Placing, StrPath
 from ..physics.solver import grid_pixel
 from ..pipelines import checkpoints
-from ..recon.fills import fill_of
+from ..recon.fills import require_prior
 from .jobs import Job
 from .runs import fine_tuning, save_pipeline, train_rounds
 from .settings import Settings, settings_of
@@ -66,7 +66,7 @@ def adapt_model(
         work, model = Path(name), os.fspath(asked.model)
         job = Job(settings, "adapt", work, work / "cache", data=paths, start_from=model, say=say, progress=progress)
         pipeline, record, schedule = fine_tuning(job, settings.rounds)
-        fill_of(pipeline).require("fcdm adapt")
+        require_prior(pipeline, "fcdm adapt")
         run, facts = train_rounds(job, pipeline.prior, split, schedule)
         run.accelerator.end_training()
     before, after = facts["validation_psnr_before"], facts["validation_psnr"]

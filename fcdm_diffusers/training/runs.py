@@ -13,7 +13,7 @@ from ..data.scans import Scans
 from ..data.sets import Split, TrainingData
 from ..models import BFDCAutoencoderKL, SlicePriorModel
 from ..pipelines import FCDMInpaintPipeline, checkpoints
-from ..recon.fills import fill_of
+from ..recon.fills import require_prior
 from .jobs import Job, prepare_examples, split_for, start_run
 from .loop import Run, is_finished, train
 from .mirroring import mirror_rounds
@@ -126,7 +126,7 @@ def run_prior(job: Job) -> None:
         record = _base_record(job.start_from)
     elif job.start_from:
         pipeline, record, schedule = fine_tuning(job, schedule)
-        fill_of(pipeline).require("fine-tuning the prior")
+        require_prior(pipeline, "fine-tuning the prior")
         prior = pipeline.prior
     else:
         prior, record = SlicePriorModel(**settings.prior), {}

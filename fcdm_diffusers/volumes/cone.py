@@ -8,32 +8,27 @@ from typing import Any
 
 import torch
 
-from ..geometry.coverage import Coverage
+from ..geometry import Geometry
 from ..io import machine
 from ..io.scan import Slices
-from ..physics import ConeBeam, FanBeam
 from ..physics.field import reach_of
 from ..physics.solver import grid_pixel
 from ..physics.volume.grid import ConeGrid, slab_height
 from ..physics.volume.solver import grid_size
-from ..recon.cone import between_for_slices, is_solved_whole
+from ..recon.volume import between_for_slices
 from .examination import axis_of
 from .job import Engine, Findings, Stage, VolumeJob, block_rows
 from .model import VolumeModel
 from .passes import DiskWorkspace, bytes_in
-from .rows import RowEngine, RowModel, count_workers, worker_bytes
+from .rows import RowEngine, count_workers, worker_bytes
 from .staging import Staging, folder_of
 
 _FOLDER = "passes"
 
 
-def engine_for(model: RowModel, beam: FanBeam | None) -> Engine:
-    return _ConeEngine(model) if isinstance(beam, ConeBeam) and isinstance(model, VolumeModel) else RowEngine(model)
-
-
 @dataclass(frozen=True)
-class _ConeEngine:
-    """Leaves a cone that is too flat to need it, which shows once the axis is known, to the engine of rows."""
+class ModelEngine:
+    """Streams the rows or goes in passes, as they couple or not. That shows once the axis is known."""
 
     model: VolumeModel
 
@@ -43,9 +38,8 @@ class _ConeEngine:
 
     def _engine(self, job: VolumeJob, findings: Findings) -> Engine:
         axis, scan = axis_of(findings), job.scan
-        if isinstance(axis.beam, ConeBeam) and is_solved_whole(axis.beam, scan.rows, scan.columns, axis.center):
-            return _Passes(self.model, Coverage(axis.beam, scan.rows, scan.columns, axis.center))
-        return RowEngine(self.model)
+        geometry = Geometry.circular(self.model.angles, scan.rows, scan.columns, axis.center, axis.beam)
+        return _Passes(self.model, geometry) if geometry.couples_rows else RowEngine(self.model)
 
     def scratch_bytes(self, job: VolumeJob, rows: list[int], findings: Findings) -> int:
         return self._engine(job, findings).scratch_bytes(job, rows, findings)
@@ -62,7 +56,7 @@ class _Passes:
     """The passes are those of all the job's rows, whichever are still to be staged."""
 
     model: VolumeModel
-    coverage: Coverage
+    geometry: Geometry
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -70,7 +64,7 @@ class _Passes:
 
     def _grid(self, job: VolumeJob) -> ConeGrid:
         """That of an object which fills the detector. One that overflows it gets a wider grid, and a second check."""
-        seen, solved = self.coverage, self.coverage.rows_for(job.rows)
+        seen, solved = self.geometry.coverage, self.geometry.rows_for(job.rows)
         pixel, beam = grid_pixel(len(self.model.angles), seen.columns), seen.beam.cropped(solved.start, seen.rows)
         size = grid_size(beam, seen.center, 1.03 * reach_of(seen.center, seen.columns), pixel)
         return ConeGrid(
@@ -79,7 +73,7 @@ class _Passes:
 
     def _dense_views(self, job: VolumeJob) -> int:
         angles = self.model.angles
-        return len(angles) + (len(job.product.angles) or len(between_for_slices(angles, job.scan.columns)))
+        return len(angles) + (len(job.product.angles) or len(between_for_slices(self.geometry).angles))
 
     def scratch_bytes(self, job: VolumeJob, rows: list[int], findings: Findings) -> int:
         grid, scan = self._grid(job), job.scan
@@ -99,11 +93,11 @@ class _Passes:
         return seconds, job.processes.local_size * (workers * worker_bytes(job) + slabs)
 
     def _workers(self, job: VolumeJob) -> int:
-        return count_workers(job, len(self.coverage.rows_for(job.rows)), self.model.on_cpu)
+        return count_workers(job, len(self.geometry.rows_for(job.rows)), self.model.on_cpu)
 
     def fill(self, job: VolumeJob, rows: list[int], findings: Findings, staging: Staging, stage: Stage) -> None:
         scan, processes, folder = job.scan, job.processes, staging.folder / _FOLDER
-        solved, size = self.coverage.rows_for(job.rows), _rows_a_read(job)
+        solved, size = self.geometry.rows_for(job.rows), _rows_a_read(job)
 
         @lru_cache(maxsize=1)
         def block(top: int) -> list[Slices]:

@@ -22,6 +22,7 @@ from ..options.volumes import Loading, Method
 from ..physics import FanBeam
 from ..physics.volume.stacks import Workspace
 from ..pipelines import FCDMInpaintPipeline
+from ..recon.fills import form_without_prior
 from ..recon.options import Options
 from .examination import axis_of
 from .job import Estimate, Findings
@@ -54,7 +55,7 @@ def load_pipeline(options: Loading, local_rank: int = 0) -> FCDMInpaintPipeline:
 def load_model(method: Method, scan: Scan, angles: np.ndarray, targets: np.ndarray | None, rank: int) -> "VolumeModel":
     """The model that gives views at `targets` from the scan's at `angles` (radians), or slices if there are none."""
     pipe = load_pipeline(method, rank)
-    return (Format1Model if pipe.prior is None else VolumeModel)(pipe, method, scan, angles, targets, rank)
+    return (PriorlessModel if pipe.prior is None else VolumeModel)(pipe, method, scan, angles, targets, rank)
 
 
 class VolumeModel:
@@ -127,7 +128,7 @@ class VolumeModel:
         yield rows, slice(None)
 
 
-class Format1Model(VolumeModel):
+class PriorlessModel(VolumeModel):
     """A checkpoint with no slice prior fills each row alone, as a parallel beam, and takes no missing pixels."""
 
     fills_gaps = False
@@ -142,12 +143,12 @@ class Format1Model(VolumeModel):
         ]:
             if asked:
                 raise ValueError(
-                    f"{what} needs the slice prior, and {self.method.model} has none, as a checkpoint of format 1. "
+                    f"{what} needs the slice prior, and {self.method.model} has {form_without_prior(self.pipe)}. "
                     f"Take a newer --model, such as fcdm-small, or {instead}."
                 )
 
     def takes_fan(self, was_given: bool) -> bool:
-        problem = f"{self.method.model} is a checkpoint of format 1, which knows only parallel beams."
+        problem = f"{self.method.model} has {form_without_prior(self.pipe)}, and knows only parallel beams."
         if was_given:
             raise ValueError(f"{problem} For a fan, take a newer --model, such as fcdm-small.")
         warnings.warn(f"{problem} The scan's fan is taken as parallel; fcdm-small does better.", stacklevel=1)
@@ -168,9 +169,7 @@ def _sinogram(read: Read, views: Any, row: int) -> np.ndarray:
 @contextmanager
 def _calling() -> Iterator[None]:
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*limited.angle")  # the self-check's findings say so, once
-            yield
+        yield
     except torch.OutOfMemoryError as error:
         raise MemoryError("on the GPU; --device cpu does without it") from error
 

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -16,6 +17,8 @@ from ..io import limits
 from ..physics.threads import loops_alone
 from ..physics.volume.stacks import Stack, Task, Workspace
 from .processes import ProcessGroup
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ class DiskWorkspace(Workspace):
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
 
-    def progress(self, steps: Sequence[int], label: str) -> Iterable[int]:
+    def progress(self, steps: Sequence[_T], label: str) -> Iterable[_T]:
         return tqdm(steps, label, disable=not self._show, unit="step", delay=1)
 
     def expect(self, size: int) -> None:

@@ -123,13 +123,13 @@ class Run:
             from .plain import PlainModel
 
             return (plain := PlainModel(method, self.scan, beam)), beam, RowEngine(plain)
-        from .cone import engine_for
+        from .cone import ModelEngine
         from .model import load_model
 
         model = load_model(method, self.scan, angles, targets, self.processes.local_rank)
         was_given = bool(self.reading.source_distance or self.reading.detector_distance)
         beam = beam if beam and model.takes_fan(was_given) else None
-        return model, beam, engine_for(model, beam)
+        return model, beam, ModelEngine(model)
 
 
 def _is_plain(method: Method) -> TypeGuard[Reconstruction]:

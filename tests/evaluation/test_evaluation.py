@@ -16,6 +16,7 @@ from fcdm_diffusers.evaluation import self_check
 from fcdm_diffusers.evaluation.baselines import cubic, linear, total_variation
 from fcdm_diffusers.evaluation.metrics import psnr
 from fcdm_diffusers.physics.threads import loops_alone
+from fcdm_diffusers.recon.conditioning import Condition
 
 ANGLES = half_turn(60)
 FULL = disc_sinogram(ANGLES, 64, noise=0.002)
@@ -29,14 +30,13 @@ def test_the_baselines_wrap_around_the_scan(interpolate, angles):
     assert decibels(estimate, disc_sinogram(targets, 64, 33)) > 46
 
 
-def test_the_self_check_passes_a_good_fill_and_warns_of_a_bad_one(pipe):
+def test_the_self_check_passes_a_good_fill_and_warns_of_a_bad_one(pipe, monkeypatch):
     good = self_check(pipe, FULL[None, ::2], ANGLES[::2], 31.5)
     assert good.psnr > good.linear_psnr + 3 and good.hidden_views == 4 and not good.warnings
-
-    def poor(*given, **options):
-        return (pipe(*given, **options).sinograms + 0.2,)
-
-    assert "worse than linear" in self_check(poor, FULL[None, ::2], ANGLES[::2], 31.5).warnings[0]
+    with monkeypatch.context() as patch:
+        exact = Condition.sinogram
+        patch.setattr(Condition, "sinogram", lambda *given: exact(*given) + 0.2)
+        assert "worse than linear" in self_check(pipe, FULL[None, ::2], ANGLES[::2], 31.5).warnings[0]
     assert "limited-angle" in self_check(pipe, FULL[None, :40], ANGLES[:40], 31.5).warnings[0]
     assert self_check(pipe, FULL[None, ::15], ANGLES[::15], 31.5).psnr is None
 

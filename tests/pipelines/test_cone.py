@@ -7,9 +7,9 @@ from fan_discs import scan_arc
 from threads import torch_threads
 
 from fcdm_diffusers.evaluation import self_check
-from fcdm_diffusers.physics import ConeBeam
+from fcdm_diffusers.physics import ConeBeam, Geometry
 from fcdm_diffusers.physics.volume import grid, tv
-from fcdm_diffusers.physics.volume.solver import ConeSolver
+from fcdm_diffusers.physics.volume.solver import VolumeSolver
 from fcdm_diffusers.physics.volume.stacks import HeldStack, ThreadedWorkspace, Workspace
 from fcdm_diffusers.recon.evidence import on_grid
 
@@ -18,6 +18,10 @@ ROWS, COLUMNS, ANGLES = 22, 48, scan_arc(23, 360)
 BEAM = cone_of(40, COLUMNS, source_row=3.0, sense=-1)
 VIEWS, TRUTH = cone_views(ANGLES, ROWS, COLUMNS, BEAM, noise=0.004), ball_volume(np.arange(ROWS) - 3, COLUMNS)
 GIVEN = {"angles": ANGLES, "center": 23.5, "beam": BEAM}
+
+
+def solver_of(views, angles, center, beam, **more):
+    return VolumeSolver(torch.tensor(views), Geometry.circular(angles, *views.shape[::2], center, beam), **more)
 
 
 @pytest.fixture(scope="module")
@@ -108,7 +112,7 @@ def test_stripes_are_back_projected_from_one_sector_only_if_the_others_are_alike
 
 def test_a_start_from_a_quarter_of_many_views_at_a_time_is_as_good_as_from_half(monkeypatch):
     angles, scores = scan_arc(84, 360), []
-    solver = ConeSolver(torch.tensor(cone_views(angles, ROWS, COLUMNS, BEAM, noise=0.004)).float(), angles, 23.5, BEAM)
+    solver = solver_of(cone_views(angles, ROWS, COLUMNS, BEAM, noise=0.004), angles, 23.5, BEAM)
     for fewest in (tv._FEWEST_TO_QUARTER, 1000):
         monkeypatch.setattr(tv, "_FEWEST_TO_QUARTER", fewest)
         image = on_grid(solver.start().image.read(range(2, 16)), COLUMNS) * solver.found.contrast
@@ -118,7 +122,7 @@ def test_a_start_from_a_quarter_of_many_views_at_a_time_is_as_good_as_from_half(
 
 def test_the_start_does_not_depend_on_the_slabs_or_the_units(monkeypatch):
     def start(scale):
-        solver = ConeSolver(torch.tensor(VIEWS) * scale, ANGLES, 23.5, BEAM)
+        solver = solver_of(VIEWS * np.float32(scale), ANGLES, 23.5, BEAM)
         return solver.start().image.read(solver.slices)
 
     whole = start(1.0)
@@ -155,7 +159,7 @@ def test_the_start_bears_stripes_zingers_wide_voxels_and_an_object_wider_than_th
     views = cone_views(ANGLES, 12, 64, beam, 26.0, 100, noise=0.004)
     stripes = (rng.random((12, 1, 64)) < 0.05) & (np.arange(64) > 28)  # A pair about the axis would be a true tube.
     views += 0.3 * stripes + 3.0 * (rng.random(views.shape) < 0.001)
-    solver = ConeSolver(torch.tensor(views), ANGLES, 26.0, beam, pixel=1.5)
+    solver = solver_of(views, ANGLES, 26.0, beam, pixel=1.5)
     size, image = solver.grid.size, solver.start().image.read(range(12)).numpy() * solver.found.contrast
     inner = np.s_[:, size // 2 - 14 : size // 2 + 14, size // 2 - 14 : size // 2 + 14]
     error = (image - ball_volume(np.arange(12) - 5.5, size, 100, 1.5))[inner]

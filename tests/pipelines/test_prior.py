@@ -1,6 +1,7 @@
 """What the slice prior adds to the pipeline: neighbours, denoising, slices, error bars, fans and missing pixels."""
 
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -212,14 +213,15 @@ def test_the_fine_detail_of_a_changing_sample_is_kept_where_its_broad_shapes_are
     truth, model = (torch.tensor(2 + 0.1 * part, dtype=torch.float32) for part in (fine, fine + wrong))
     order, hidden = np.r_[0:60:2, 1:60:2], np.arange(30) % 3 == 1
     estimate, views = SliceSolver(angles[::2], COLUMNS).blank(truth[::2], CENTER), model[order]
-    lean_on_interpolation(views, estimate, angles[order], [(hidden, model[::2][hidden])])
+    fit = SimpleNamespace(views=estimate.views, found=estimate.found, missing=None, center=CENTER)
+    lean_on_interpolation(views, fit, angles[order], [(hidden, model[::2][hidden])])
     assert (views - truth[order]).std() < 0.3 * (model - truth).std()
 
 
 def test_only_a_doubtful_row_is_filled_again_with_hidden_views():
     for views, angles, doubtful in ((*changing_sample(), True), (noisy(1)[0], ANGLES, False), (CLEAN, ANGLES, False)):
-        estimate = SliceSolver(angles[::3], COLUMNS).blank(torch.tensor(views[::3], dtype=torch.float32), CENTER)
-        assert CoarseTrial(angles[::3], COLUMNS, None).fails(estimate) == doubtful
+        measured = torch.tensor(views[::3], dtype=torch.float32)
+        assert CoarseTrial(angles[::3], COLUMNS, None).fails(measured, CENTER) == doubtful
 
 
 def test_stripes_are_found_and_the_chance_mean_of_noise_is_not():
@@ -302,7 +304,7 @@ def test_noise_makes_no_rings(pipe):
 )
 def test_bad_options_are_refused_with_their_value(pipe, change, message):
     with pytest.raises(ValueError, match=message):
-        pipe(**{"sinogram": CLEAN, "mask": MISSING, **change})
+        pipe(**{"sinogram": CLEAN, "mask": MISSING, "angles": ANGLES, **change})
 
 
 def test_format_1_names_what_it_cannot_do():
@@ -317,7 +319,7 @@ def test_format_1_names_what_it_cannot_do():
     }
     for name, value in asked.items():
         with pytest.raises(ValueError, match=f"format 1.*{name}"):
-            old(**{"sinogram": CLEAN, "mask": MISSING, name: value})
+            old(**{"sinogram": CLEAN, "mask": MISSING, "angles": ANGLES, name: value})
     with pytest.raises(ValueError, match="format 1.*reconstruct"):
         old.reconstruct(CLEAN)
     assert old(CLEAN, MISSING, center=CENTER, adjacent=0, denoise=np.False_).sinograms.shape == CLEAN.shape

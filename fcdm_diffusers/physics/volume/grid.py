@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...geometry import Geometry
 from ...geometry.arcs import is_full_turn, redundancy_weights
 from ...geometry.beams import ConeBeam
 from ...geometry.ranges import grown, overlap, slabs
@@ -132,10 +133,10 @@ class ConeGrid:
         return piece_height(self.size**2)
 
     def project(
-        self, work: Workspace, volume: Stack, angles: np.ndarray | None = None, rows: range | None = None
+        self, work: Workspace, volume: Stack, views: Geometry | None = None, rows: range | None = None
     ) -> Stack:
-        """A pass to the level views at the measured `angles` or at others."""
-        projector = self.projector if angles is None else self.projector.at(angles)
+        """A pass to the level views that were measured, or to others."""
+        projector = self.projector if views is None else self.projector.at(views.angles)
         return project_stack(work, projector, volume, rows or self.rows)
 
     def backproject(self, work: Workspace, filtered: Stack, reach: int = 1) -> Stack:

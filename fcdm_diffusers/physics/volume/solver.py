@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
+from ...geometry import Geometry
 from ...geometry.beams import ConeBeam
 from ..projectors.cone import ConeProjector
 from ..solver import Grid, grid_pixel, without_outliers
 from ..stripes import find_stripes
 from ..survey import Survey
 from .grid import ConeGrid
+from .inverse import ConeInverse
 from .stacks import DerivedStack, HeldStack, Stack, Workspace, each, read_beyond, read_one
 from .survey import bridged, survey_scan
 from .tv import start_volume
@@ -38,7 +40,7 @@ class SliceOfVolume:
     correction: Tensor
     rings: Tensor
     unseen: Tensor
-    lack: Tensor
+    clean_misfit: Tensor
     """Of the row nearest the slice."""
     grid: Grid
     found: Survey
@@ -48,20 +50,20 @@ class SliceOfVolume:
 class Misfit:
     """What a volume leaves unexplained of the views. Indexed by a slice of the solver's `slices`."""
 
-    solver: "ConeSolver"
+    solver: "VolumeSolver"
     volume: Volume
-    lack: Stack
+    clean_misfit: Stack
     correction: Stack
     rings: Stack
 
     def __getitem__(self, index: int) -> SliceOfVolume:
-        stacks = self.volume.image, self.volume.step, self.correction, self.rings, self.solver.unseen, self.lack
-        image, step, correction, rings, unseen, lack = (read_one(one, index) for one in stacks)
+        stacks = self.volume.image, self.volume.step, self.correction, self.rings, self.solver.unseen, self.clean_misfit
+        image, step, correction, rings, unseen, clean_misfit = (read_one(one, index) for one in stacks)
         grid = self.solver.grid.plane
-        return SliceOfVolume(image, step, correction, rings, unseen.to(image), lack, grid, self.solver.found)
+        return SliceOfVolume(image, step, correction, rings, unseen.to(image), clean_misfit, grid, self.solver.found)
 
     def release(self) -> None:
-        self.solver.work.release(self.lack, self.correction, self.rings)
+        self.solver.work.release(self.clean_misfit, self.correction, self.rings)
 
 
 def grid_size(beam: ConeBeam, center: float, shadow: float, pixel: float) -> int:
@@ -70,14 +72,13 @@ def grid_size(beam: ConeBeam, center: float, shadow: float, pixel: float) -> int
     return _SIZE_STEP * max(2, math.ceil(2 * min(radius, _WIDEST * beam.focal_length) / pixel / _SIZE_STEP))
 
 
-class ConeSolver:
+class VolumeSolver:
     """Surveys a scan, and chooses the grid of its volume.
 
     Args:
         given: line integrals `(rows, views, columns)`, NaN where a pixel was not measured. The views are distinct, in
             order along the scan's arc.
-        angles: radians.
-        beam: with its sense.
+        geometry: theirs, settled.
         work: where the stacks are kept; by default in memory.
         pixel: a voxel's width in columns; by default `grid_pixel`.
 
@@ -88,22 +89,20 @@ class ConeSolver:
     def __init__(
         self,
         given: Tensor | Stack,
-        angles: np.ndarray,
-        center: float,
-        beam: ConeBeam,
+        geometry: Geometry,
         work: Workspace | None = None,
         pixel: float | None = None,
     ) -> None:
         stack = HeldStack(given, range(len(given))) if isinstance(given, Tensor) else given
         self.work, rows, like = work or Workspace(), stack.cells, stack.read(range(1))
-        self.angles, self.center, self.columns = angles, center, like.shape[-1]
-        self.beam, self.pixel = beam.cropped(0, len(rows)), pixel or grid_pixel(len(angles), self.columns)
-        rays = ConeProjector(angles, self.columns, center, beam=self.beam)
-        level = DerivedStack(lambda part: stack.read(part) / rays.between(part, part).slant(like), rows)
+        angles, center, beam = geometry.angles, geometry.center, geometry.cone
+        self.geometry, self.pixel = geometry, pixel or grid_pixel(len(angles), geometry.columns)
+        self._rays = ConeProjector(angles, geometry.columns, center, beam=beam)
+        level = DerivedStack(lambda part: stack.read(part) / self.slant(part, like), rows)
 
         self.found, shadow = survey_scan(self.work, level, center)
         size = grid_size(beam, center, shadow, self.pixel)
-        self.grid = ConeGrid(angles, (len(rows), self.columns), center, self.beam, size, self.pixel, like.device)
+        self.grid = ConeGrid(angles, (len(rows), geometry.columns), center, beam, size, self.pixel, like.device)
         scale = replace(self.found, contrast=self.found.contrast or 1.0)
         self.measured = DerivedStack(lambda part: scale.normalise(level.read(part)), rows)
         self.work.expect(self.grid.peak_bytes)
@@ -114,6 +113,14 @@ class ConeSolver:
         """The volume's slices. Slice k is level with row k at the axis, and the first and last lie beyond the rows."""
         return self.grid.slices
 
+    def slant(self, rows: range, like: Tensor) -> Tensor:
+        """What the solver divides these rows by."""
+        return self._rays.between(rows, rows).slant(like)
+
+    def inverse(self, between: Geometry, size: int) -> ConeInverse:
+        """From the measured views and those `between` to slices of `size` voxels."""
+        return ConeInverse(self.geometry.followed_by(between), size)
+
     def _unseen(self) -> Stack:
         """For each voxel, the share of its rays that were not measured."""
         grid, work = self.grid, self.work
@@ -121,7 +128,7 @@ class ConeSolver:
         def lost(part: range) -> list[Tensor]:
             missing = read_beyond(self.measured, part).isnan().float()
             missing[[row not in range(-1, len(grid.rows) + 1) for row in part]] = 1
-            return [grid.beyond_detector(missing) / (len(self.angles) * self.pixel**2)]
+            return [grid.beyond_detector(missing) / (len(self.geometry.angles) * self.pixel**2)]
 
         (mask,) = work.make(lost, range(-2, len(grid.rows) + 2), grid.row_piece)
         shares = grid.backproject(work, mask, reach=100 * len(self.slices))
@@ -143,8 +150,8 @@ class ConeSolver:
 
     def correction(self, volume: Volume) -> Stack:
         """That of `misfit` alone."""
-        lack, correction = self._unexplained(volume, rings=False)
-        self.work.release(lack)
+        clean_misfit, correction = self._unexplained(volume, rings=False)
+        self.work.release(clean_misfit)
         return correction
 
     def _unexplained(self, volume: Volume, rings: bool) -> list[Stack]:
@@ -154,10 +161,10 @@ class ConeSolver:
         def weigh(row: int) -> list[Tensor]:
             misfit = bridged(read_one(self.measured, row) - read_one(projected, row))
             narrow = find_stripes(misfit).narrow
-            lack = without_outliers(misfit - narrow, 5, 0.04)
-            return [lack, grid.filter(lack), *([grid.filter_steady(narrow)] if rings else [])]
+            clean_misfit = without_outliers(misfit - narrow, 5, 0.04)
+            return [clean_misfit, grid.filter(clean_misfit), *([grid.filter_steady(narrow)] if rings else [])]
 
-        lack, *filtered = work.make(each(weigh), grid.rows, grid.row_piece, 2 + rings)
+        clean_misfit, *filtered = work.make(each(weigh), grid.rows, grid.row_piece, 2 + rings)
         images = [grid.backproject(work, filtered[0]), *(grid.backproject_steady(work, one) for one in filtered[1:])]
         work.release(projected, *filtered)
-        return [lack, *images]
+        return [clean_misfit, *images]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch import Tensor
 from ...geometry.ranges import slabs, within
 from ..threads import loop_threads, loops_alone, side_by_side
 
+_T = TypeVar("_T")
 Task = Callable[[range], Sequence[Tensor]]
 """Gives a slab of each of the stacks that a pass makes. It reads only the stacks of earlier passes."""
 
@@ -41,6 +42,19 @@ class DerivedStack:
     cells: range
 
 
+@dataclass(frozen=True)
+class Cells(Sequence[Sequence[Tensor]]):
+    """The rows or slices of some stacks, read one at a time."""
+
+    stacks: Sequence[Stack]
+
+    def __len__(self) -> int:
+        return len(self.stacks[0].cells)
+
+    def __getitem__(self, place: Any) -> Any:
+        return [read_one(stack, stack.cells[place]) for stack in self.stacks]
+
+
 def read_beyond(stack: Stack, part: range) -> Tensor:
     """`part` of a stack whose two ends go on for ever."""
     first, last = stack.cells[0], stack.cells[-1]
@@ -57,7 +71,7 @@ def read_one(stack: Stack, index: int) -> Tensor:
 class Workspace:
     """Keeps its stacks in memory. A subclass may keep them on disk, share the slabs out, and skip what is done."""
 
-    def progress(self, steps: Sequence[int], label: str) -> Iterable[int]:
+    def progress(self, steps: Sequence[_T], label: str) -> Iterable[_T]:
         """`steps`, which a subclass may show as they go by."""
         return steps
 

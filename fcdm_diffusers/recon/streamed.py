@@ -1,0 +1,177 @@
+"""The slices of a parallel or fan beam, where each row is one.
+
+Each step is a generator over ascending rows that keeps only those which the next step still needs, so a volume of
+any height passes through a fixed amount of memory and every row is computed once.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..geometry import Geometry
+from ..geometry.ranges import grown
+from ..models.prior import NEIGHBOURS
+from ..physics.field import FieldFBP
+from ..physics.solver import Estimate, SliceSolver
+from .evidence import OFFSETS, Adjacent, Neighbour
+from .fidelity import pooled_correction
+from .images import SliceParts, angles_between, rest_of
+from .rounds import Round
+from .rows import FilledRow, FillRows, Row, RowFit, in_batches
+
+
+@dataclass(frozen=True)
+class _Slice:
+    row: Row
+    estimate: Estimate | None = None
+    """`None` for a blank row."""
+    error: Tensor | None = None
+    """What the last round expects of the slice's error."""
+    pooled: Tensor | None = None
+    """The `pooled_correction` that the last round met."""
+
+    @property
+    def unit(self) -> float:
+        """The given value that is 1 in the estimate."""
+        return self.row.span * (self.estimate.found.contrast if self.estimate else 0)
+
+
+class _Behind(NamedTuple):
+    """All that is kept of a slice that has had its round."""
+
+    image: Tensor
+    correction: Tensor
+    clean_misfit: Tensor
+
+
+@dataclass(frozen=True)
+class StreamedSlices:
+    """Nothing is computed until the results are asked for, which can be done once."""
+
+    solver: SliceSolver
+    geometry: Geometry
+    wanted: range
+    batch_size: int
+    slices: Iterator[_Slice]
+
+    @classmethod
+    def start(
+        cls, rows: Iterable[Row], solver: SliceSolver | None, geometry: Geometry, wanted: range, batch_size: int
+    ) -> "StreamedSlices":
+        """By total variation. Without a `solver` the rows only pass through."""
+
+        def started(batch: list[Row]) -> list[_Slice]:
+            assert solver is not None
+            estimates = iter(solver.start([solver.blank(row.views, row.center) for row in batch if row.span]))
+            return [_Slice(row, next(estimates) if row.span else None) for row in batch]
+
+        slices = _drained(map(started, in_batches(rows, batch_size))) if solver else map(_Slice, rows)
+        return cls(solver or SliceSolver(geometry.angles, geometry.columns), geometry, wanted, batch_size, slices)
+
+    def advanced(self, learned: Round) -> "StreamedSlices":
+        """Rows beyond the wanted ones are computed only as far as those need them."""
+        needed = grown(self.wanted, NEIGHBOURS * learned.remaining) if self.geometry.adjacent else None
+        pairs = _with_neighbours(self.slices, needed)
+        alike = groupby(pairs, lambda pair: pair[0].estimate and len(pair[0].estimate.image))
+        batches = (batch for _, run in alike for batch in in_batches(run, self.batch_size))
+        return replace(self, slices=_drained(map(partial(_advanced, learned), batches)))
+
+    def rows(self, targets: Geometry) -> Iterator[Row]:
+        """The wanted rows, each with its fit at the measured views and at `targets`."""
+        return map(partial(self._projected, np.r_[self.geometry.angles, targets.angles]), self.slices)
+
+    def each_row(
+        self, targets: Geometry, fill: FillRows, finish: Callable[[FilledRow], Sequence[Tensor]], count: int
+    ) -> Iterable[Sequence[Tensor]]:
+        return map(finish, fill(self.rows(targets)))
+
+    def between(self) -> Geometry:
+        """The views that are filled for the slices."""
+        return self.geometry.at(angles_between(self.geometry.angles, self.geometry.columns))
+
+    def each_slice(
+        self, between: Geometry, size: int, fill: FillRows, finish: Callable[[SliceParts], Sequence[Tensor]], count: int
+    ) -> Iterable[Sequence[Tensor]]:
+        angles, waiting = np.r_[self.geometry.angles, between.angles], list[_Slice]()
+        fbp = FieldFBP(angles, self.geometry.columns, size, self.solver.beam)
+        seen = lru_cache(maxsize=1)(lambda center: torch.from_numpy(fbp.seen(center)))
+
+        def projected(one: _Slice) -> Row:
+            waiting.append(one)
+            return self._projected(angles, one)
+
+        def parts(filled: FilledRow) -> SliceParts:
+            row, one = filled.row, waiting.pop(0)
+            if one.estimate is None or one.error is None or one.pooled is None:
+                nothing = row.views.new_zeros(size, size)
+                return SliceParts(nothing, nothing, nothing, nothing, nothing, nothing, 1.0, 0.0, row.given)
+            estimate, rest = one.estimate, fbp(rest_of(filled) + row.low / row.span, row.center)
+            own = estimate.image, one.error * estimate.grid.disc, estimate.correction
+            image, error, correction = (part * estimate.found.contrast for part in own)
+            inside = seen(row.center).to(rest.device)
+            return SliceParts(
+                image, error, correction, one.pooled, rest, inside, self.solver.pixel, row.span, row.given
+            )
+
+        return map(finish, map(parts, fill(map(projected, self.slices))))
+
+    def _projected(self, angles: np.ndarray, one: _Slice) -> Row:
+        if (estimate := one.estimate) is None or (error := one.error) is None:
+            return one.row
+        solver, frame, disc = self.solver, estimate.frame, estimate.grid.disc
+        projections = solver.project(estimate, torch.stack([estimate.image, estimate.step]), angles)
+        measured = estimate.views, estimate.missing, estimate.found, estimate.misfit, estimate.stripes
+        place = frame.center, solver.beam, frame.radius, solver.pixel
+        return replace(
+            one.row, fit=RowFit(*measured, projections, *place, lambda: float(error[disc > 0].square().mean()))
+        )
+
+
+def _drained(batches: Iterable[list[_Slice]]) -> Iterator[_Slice]:
+    """No step holds on to what it is done with while the others work."""
+    for batch in batches:
+        while batch:
+            yield batch.pop(0)
+
+
+def _with_neighbours(slices: Iterable[_Slice], needed: range | None) -> Iterator[tuple[_Slice, list[Neighbour]]]:
+    if needed is None:
+        nobody: list[Neighbour] = [None] * len(OFFSETS)
+        yield from ((one, nobody) for one in slices)
+        return
+    waiting: dict[int, _Slice] = {}
+    window: dict[int, tuple[Adjacent, float]] = {}
+
+    def around(index: int) -> tuple[_Slice, list[Neighbour]]:
+        one, others = waiting.pop(index), [window.get(index + offset) for offset in OFFSETS]
+        window.pop(index - NEIGHBOURS, None)  # Before the yield, at which a round waits while the others work.
+        if one.estimate:
+            window[index] = _Behind(one.estimate.image, one.estimate.correction, one.estimate.clean_misfit), one.unit
+        return one, [(other[0], other[1] / one.unit) if other and one.unit else None for other in others]
+
+    for one in slices:
+        index = one.row.index
+        if one.estimate:
+            window[index] = one.estimate, one.unit
+        if index in needed:
+            waiting[index] = one
+        if index - NEIGHBOURS in waiting:
+            yield around(index - NEIGHBOURS)
+        window.pop(index - 2 * NEIGHBOURS, None)
+    yield from map(around, list(waiting))
+
+
+def _advanced(learned: Round, batch: list[tuple[_Slice, list[Neighbour]]]) -> list[_Slice]:
+    """A batch is all blank, or not at all. It is emptied."""
+    slices, pairs = [one for one, _ in batch], [(one.estimate, others) for one, others in batch if one.estimate]
+    batch.clear()
+    for n, (pair, (step, error)) in enumerate(zip(pairs, learned(pairs) if pairs else [], strict=True)):
+        last = () if learned.remaining else (error, pooled_correction(*pair))
+        slices[n] = _Slice(slices[n].row, pair[0].advanced(step), *last)
+    return slices
