@@ -134,7 +134,7 @@ class Scan:
         """
         known = self.processing.motion.shifts
         shifts = known if shifts is None else shifts if known is None else known + shifts
-        motion = Motion(tilt, ((self.rows - 1) / 2, center), shifts)
+        motion = Motion(tilt, ((self.rows - 1) / 2, center), shifts, self.window.curve)
         return replace(self, processing=replace(self.processing, motion=motion))
 
     @property

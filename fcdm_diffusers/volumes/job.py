@@ -12,7 +12,7 @@ from typing import Any, Protocol, TypedDict
 import numpy as np
 from tqdm import tqdm
 
-from ..io import Scan, limits
+from ..io import Scan, curved, limits
 from ..io.record import FORMAT_VERSION, name_of, without_folders
 from ..io.scan import Slices
 from ..options.volumes import Running
@@ -268,6 +268,7 @@ class VolumeJob:
             raise ValueError(f"{scan.path} changed while it was being read. Run again when it is complete.")
         details: dict[str, Any] = {"input": name_of(scan.path), "rows": [rows.start, rows.stop]}
         details |= {"settings": engine.settings} | {key: one for key, one in findings.items() if key != "seconds_a_row"}
+        details |= curved.own_columns(scan, findings)
         repaired, opaque = np.sum([staging.load(row, "counts") for row in rows], 0).tolist()
         details |= {"repaired_pixels": repaired, "opaque_pixels": opaque, "notes": scan.notes}
         middle = rows[len(rows) // 2]
