@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..io import Scan, formats
+from ..io import Scan, curved, formats
 from ..io.counts import check_counts
 from ..io.pixels.values import LINE_INTEGRALS, TRANSMISSION
 from ..io.scan import Slices
@@ -44,7 +44,7 @@ def inpaint_scan(
     """
     method, output = Inpainting.among(options), Path(output)
     with start_run(scan, options, log) as run:
-        opened, say = run.scan, run.say
+        opened, say = curved.as_stored(run.scan), run.say
         is_fan = opened.fan is not None
         grid = plan_views(opened.angles, opened.planned_angles, opened.columns, method.views, method.factor, is_fan)
         product = FilledScan(opened, run.rows, grid, output, method.has_std, method.denoise, method.counts)
@@ -157,5 +157,10 @@ def _preview(product: FilledScan, outcome: Outcome) -> bytes:
         slice(row, row + 1)
     )[0, grid.nearest >= 0]
     center = float(replace(axis, tilt=outcome.findings["tilt"]).centers(scan.rows)[row])
-    save_comparison(file := io.BytesIO(), {"Measured": before, "FCDM": after}, grid.angles, center, axis.beam)
+    beam = axis.beam
+    if beam and scan.instrument.is_curved:
+        fan, center = getattr(beam, "fan", beam), outcome.details["center"]
+        (before, after), beam, flat = curved.flatten(np.stack([before, after]), fan, center)
+        center = flat or center
+    save_comparison(file := io.BytesIO(), {"Measured": before, "FCDM": after}, grid.angles, center, beam)
     return file.getvalue()
