@@ -33,14 +33,15 @@ def _panel(values: np.ndarray, window: np.ndarray) -> Image.Image:
     return Image.fromarray((255 * grey).astype(np.uint8)).resize((_PANEL, _PANEL), Image.Resampling.BOX)
 
 
-def draw_panels(labels: Sequence[str], rows: Sequence[Sequence[np.ndarray]]) -> Image.Image:
-    """Rows of images under their labels. The images of a row share the grey scale of its last one."""
+def draw_panels(labels: Sequence[str], rows: Sequence[Sequence[np.ndarray | Image.Image]]) -> Image.Image:
+    """Rows of images under their labels. The arrays of a row share the grey scale of its last one."""
     picture = Image.new("L", (len(labels) * (_PANEL + _GAP) + _GAP, _LABEL + len(rows) * (_PANEL + _GAP)), 255)
     draw, font = ImageDraw.Draw(picture), ImageFont.load_default(16)
     for row, images in enumerate(rows):
-        window = np.nanquantile(images[-1], [0.005, 0.998])
+        window = np.nanquantile(np.asarray(images[-1]), [0.005, 0.998])
         for column, image in enumerate(images):
-            picture.paste(_panel(image, window), (_GAP + column * (_PANEL + _GAP), _LABEL + row * (_PANEL + _GAP)))
+            panel = image if isinstance(image, Image.Image) else _panel(image, window)
+            picture.paste(panel, (_GAP + column * (_PANEL + _GAP), _LABEL + row * (_PANEL + _GAP)))
     for column, label in enumerate(labels):
         draw.text((_GAP + column * (_PANEL + _GAP), 4), label, fill=0, font=font)
     return picture

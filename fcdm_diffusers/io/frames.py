@@ -176,6 +176,7 @@ class Recording:
     like_the_projections: Callable[[Frames], Frames] = lambda frames: frames  # flats or darks, on their scale
     shifts: np.ndarray | None = None  # (projections, 2): how far each image has moved to higher columns and rows
     among: np.ndarray | None = None  # which frames are the projections, where flats and darks lie between them
+    numbers: np.ndarray | None = None  # once the scan is open, each projection's as --frames counts them
     angle_place: str | None = None  # where the format keeps its angles
     absent: dict[int, str] = field(default_factory=dict)  # frames known to be lost, with the reason
     lost_references: dict[str, str] = field(default_factory=dict)  # "flats" or "darks", with the reason

@@ -64,6 +64,7 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
         paganin = settle_paganin(name, how, recording, fan, window.shape[0]) if how.paganin else None
 
         sample, found, numbers = _choose_views(name, recording, found, chosen, how)
+        recording.numbers = numbers
         found, written = selection.settle_angles(name, recording, found)
         planned, angle_note = in_radians(name, written, found, "degrees" if arc else how.angle_units)
         recording.warnings += [] if arc or how.angle_units else counter_warnings(written, found)
@@ -158,7 +159,8 @@ def _choose_views(
     Returns a sample of those that are left, their angles, and their numbers among the stored frames.
     """
     arc, numbers = how.angle_range is not None, np.arange(len(chosen))
-    if not arc and not chosen.all():  # a range runs over all stored views, so then all frames must be looked at
+    lacks_flats = not (recording.flats or recording.flat_value) and recording.projections.array.dtype.kind != "f"
+    if not (arc or lacks_flats or chosen.all()):  # otherwise those that are not chosen matter too
         angles, numbers = _narrow(recording, angles, chosen), numbers[chosen]
     if angles is None and not arc:  # before the frames are read, which takes a while
         selection.settle_angles(name, recording, angles)
@@ -170,9 +172,9 @@ def _choose_views(
         angles = angles if angles is None or fitting is None else replace(angles, values=fitting[is_view])
     if arc:
         angles = selection.over_the_range(recording, how, is_view)
-        if not (keep := chosen[numbers]).all():
-            _check_size(name, keep.sum(), *recording.projections.shape[1:])
-            sample, angles, numbers = sample.pick(keep), _narrow(recording, angles, keep), numbers[keep]
+    if not (keep := chosen[numbers]).all():
+        _check_size(name, keep.sum(), *recording.projections.shape[1:])
+        sample, angles, numbers = sample.pick(keep), _narrow(recording, angles, keep), numbers[keep]
     return sample, angles, numbers
 
 

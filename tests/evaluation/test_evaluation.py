@@ -44,7 +44,7 @@ def test_the_self_check_passes_a_good_fill_and_warns_of_a_bad_one(pipe, monkeypa
 def test_evaluate_writes_the_papers_table(pipe, tmp_path, capsys):
     scan, table = tmp_path / "=1+1, a scan.npz", tmp_path / "table.csv"
     np.savez(scan, sinogram=FULL, angles=ANGLES, center=31.5)
-    assert main(["evaluate", str(scan), "--csv", str(table)]) == 0
+    assert main(["evaluate", str(scan), "--csv", str(table), "--no-curve"]) == 0
     with table.open(newline="") as file:
         rows = list(csv.DictReader(file))
     assert len(rows) == 2 * 3 * 4 and {row["scan"] for row in rows} == {"'=1+1, a scan.npz"}

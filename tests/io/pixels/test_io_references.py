@@ -204,3 +204,9 @@ def test_turned_flats_without_a_pattern_to_go_by_are_refused(tmp_path, rows):
     data, white = (noisy(each, seed, profile) for seed, each in enumerate((counts(rows=rows), flats(rows))))
     with pytest.raises(ValueError, match="on their side"):
         open_scan(dxchange(tmp_path / "s.h5", data=data, data_white=white.swapaxes(1, 2)))
+
+
+def test_unmarked_flats_serve_though_frames_leaves_them_out(tmp_path):
+    np.save(tmp_path / "s.npy", np.concatenate([darks(), flats(), counts()]))
+    np.savetxt(tmp_path / "angles.txt", DEGREES)
+    assert_reads(tmp_path / "s.npy", DEGREES[::3], angles=tmp_path / "angles.txt", frames="4::3")
