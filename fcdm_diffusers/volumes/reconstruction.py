@@ -1,6 +1,7 @@
 """A scan through the pipeline into a file of its slices."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from ..io.scanners.connected import ConnectedScans
@@ -27,6 +28,8 @@ def reconstruct_scan(
     with join_process_group() as processes:
         try:
             with start_run(scan, options, log) as run:
+                if method.size is None and run.scan.window.curve:  # It is flattened to more than its field needs.
+                    method = replace(method, size=run.scan.window.bins)
                 slicing = Slicing.of(run, method, storing, writer, path, progress)
                 with slicing.job.claimed():
                     details = slicing.publish(run.fill(slicing.job, method, run.scan.angles))
