@@ -133,7 +133,7 @@ def recorded_split(paths: Sequence[Path], options: dict[str, Any], height: int =
         return split_by_rows(parts, height, cones)
     kept = len(parts) - max(1, len(parts) // 10)
     held = ", ".join(scan.path.name for scan, _ in parts[kept:][:3]) + (", …" if len(parts) > kept + 3 else "")
-    return Split(slices(parts[:kept]), slices(parts[kept:]), f"{kept} recorded scan(s); held out: {held}")
+    return Split(slices(parts[:kept]), slices(parts[kept:]), f"{kept} recorded scan(s)", names=f"held out: {held}")
 
 
 def split_by_rows(parts: Sequence[tuple[RecordedScan, range]], height: int, cones: bool) -> Split:
@@ -148,6 +148,6 @@ def split_by_rows(parts: Sequence[tuple[RecordedScan, range]], height: int, cone
         held.append((scan, rows[len(rows) - count :]))
     description = f"{len(parts)} recorded scans; held out: a fifth of their rows"
     if len(parts) == 1:
-        (scan, rows), first_held = kept[0], held[0][1][0]
-        description = f"rows {rows[0]} to {rows[-1]} of {scan.path.name}; held out: rows from {first_held}"
+        rows, first_held = kept[0][1], held[0][1][0]
+        description = f"rows {rows[0]} to {rows[-1]}; held out: rows from {first_held}"
     return Split(RecordedSlices(kept, None, height, cones), RecordedSlices(held, None, height, cones), description)

@@ -90,7 +90,7 @@ class _Passes:
         seconds = findings["seconds_a_row"] * len(grid.slices) / side_by_side
         sizes = max(grid.size, job.product.row_shape[1]) ** 2, 2 * self._dense_views(job) * job.scan.columns
         slabs = sum(12 * min(slab_height(size), len(grid.slices)) * size for size in sizes)
-        return seconds, job.processes.local_size * (workers * worker_bytes(job) + slabs)
+        return seconds, job.processes.local_size * (workers * worker_bytes(job) + self.model.held_bytes + slabs)
 
     def _workers(self, job: VolumeJob) -> int:
         return count_workers(job, len(self.geometry.rows_for(job.rows)), self.model.on_cpu)

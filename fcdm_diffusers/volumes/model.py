@@ -28,6 +28,7 @@ from .examination import axis_of
 from .job import Estimate, Findings
 
 _ROWS_READ_AHEAD = 8
+_BYTES_A_MEASURED_PIXEL = 600  # The rounds hold the views and the misfits of all rows within their reach.
 _PIPELINES_NAMES = {"steps": "num_inference_steps", "samples": "num_samples", "std": "return_std"}
 _CHECKED_WITH = ("rounds", "num_inference_steps", "projector")
 _ALWAYS_ON_RECORD = {"samples": 1, "seed": 0, "denoise": False}
@@ -59,7 +60,7 @@ def load_model(method: Method, scan: Scan, angles: np.ndarray, targets: np.ndarr
 
 
 class VolumeModel:
-    fills_gaps, held_bytes = True, 0
+    fills_gaps = True
 
     def __init__(
         self,
@@ -73,6 +74,7 @@ class VolumeModel:
         self.method, self.angles, self.targets, self.total_rows = method, angles, targets, scan.rows
         self.pipe, self._local_rank, self.on_cpu = pipe, local_rank, pipe.device.type == "cpu"
         self.reach = 0 if scan.reading.independent_rows else pipe.row_reach(method.rounds)
+        self.held_bytes = _BYTES_A_MEASURED_PIXEL * len(angles) * scan.columns
         made_with = {"model_digest": _digest(pipe), "device": pipe.device.type, "version": __version__}
         self.settings = (
             _ALWAYS_ON_RECORD | asdict(method) | {"independent_rows": scan.reading.independent_rows} | made_with
@@ -84,7 +86,9 @@ class VolumeModel:
 
     @cached_property
     def pipe(self) -> FCDMInpaintPipeline:
-        return load_pipeline(self.method, self._local_rank)
+        if _digest(pipe := load_pipeline(self.method, self._local_rank)) != self.settings["model_digest"]:
+            raise ValueError(f"{self.method.model} changed during the run. Run again when it is complete.")
+        return pipe
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker that is not forked loads the weights for itself."""

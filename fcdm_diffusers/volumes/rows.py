@@ -10,14 +10,14 @@ from typing import Any, Protocol
 
 from tqdm import tqdm
 
-from ..io import machine
+from ..io import limits, machine
 from ..io.scan import Slices
 from .job import Estimate, Findings, Stage, VolumeJob, block_rows
 from .staging import Staging
 from .workers import Read, Schedule, run_workers, start_context
 
 # A worker's memory: for torch and the model, and for each pixel of the sinograms and of the slice.
-_BYTES_AT_REST, _BYTES_A_SINOGRAM_PIXEL, _BYTES_A_SLICE_PIXEL = 750_000_000, 200, 280
+_BYTES_AT_REST, _BYTES_A_SINOGRAM_PIXEL, _BYTES_A_SLICE_PIXEL = 900_000_000, 200, 280
 _MOST_WORKERS_ON_WINDOWS = 61  # It waits for 63 handles at once, of which Python keeps two.
 
 
@@ -53,7 +53,8 @@ class RowEngine:
         margins = (len(self._span(job, rows)) - len(rows) + 2 * self.model.reach * (workers - 1)) / 2  # half done
         side_by_side = min(workers, machine.usable_cores())
         seconds = findings["seconds_a_row"] * (share + margins) / side_by_side
-        return seconds, workers * job.processes.local_size * (worker_bytes(job) + self.model.held_bytes)
+        limits.check_memory("One worker", each := worker_bytes(job) + self.model.held_bytes)
+        return seconds, workers * job.processes.local_size * each
 
     def fill(self, job: VolumeJob, rows: list[int], findings: Findings, staging: Staging, stage: Stage) -> None:
         def read(block: range) -> list[Slices]:

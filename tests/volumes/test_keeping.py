@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import pickle
 import shutil
 import signal
 from pathlib import Path
@@ -19,7 +20,10 @@ from scanner_files import WHITE, frames, skyscan
 
 from fcdm_diffusers import reconstruct_scan
 from fcdm_diffusers.cli import main
+from fcdm_diffusers.io import open_scan
+from fcdm_diffusers.options.volumes import Reconstruction
 from fcdm_diffusers.volumes import renaming, slicing
+from fcdm_diffusers.volumes.model import load_model
 from fcdm_diffusers.volumes.plain import PlainModel
 
 PLAIN = {"method": "fbp", "center": 31.5, "tilt": 0, "workers": 1, "progress": False}
@@ -204,6 +208,16 @@ def test_a_joined_scan_starts_afresh_with_other_weights(parts, pipe):
     details = reconstruct_scan(parts, "out.npy", log=said.append, **options)
     assert "afresh" in "".join(said) and "Resuming" not in "".join(said)
     assert len(details["parts"]) == 2 and len({part["settings"]["model_digest"] for part in details["parts"]}) == 1
+
+
+def test_a_worker_that_is_not_forked_takes_no_other_weights(scan, pipe):
+    pipe.save_pretrained("model")
+    with open_scan(scan) as opened:
+        sent = pickle.dumps(load_model(Reconstruction(model="model"), opened, opened.angles, None, 0))
+    next((other := pickle.loads(sent).pipe).prior.parameters()).data *= 1.5
+    other.save_pretrained("model")
+    with pytest.raises(ValueError, match="changed during the run"):
+        assert pickle.loads(sent).pipe
 
 
 @pytest.mark.parametrize("is_joined", [False, True])

@@ -112,7 +112,7 @@ workers.run_workers(work, 3, workers.start_context(True), None, None)
 
 @pytest.mark.parametrize(
     ("cores", "gigabytes", "rows", "label"),
-    [(3, 100, 20, "3 workers"), (3, 1.7, 20, "2 workers"), (3, 0.1, 20, "1 worker)"), (3, 100, 1, "1 worker)")],
+    [(3, 100, 20, "3 workers"), (3, 2.0, 20, "2 workers"), (3, 0.1, 20, "1 worker)"), (3, 100, 1, "1 worker)")],
 )
 def test_the_default_is_a_worker_a_core_within_the_memory(
     tmp_path, tall, monkeypatch, capsys, cores, gigabytes, rows, label
