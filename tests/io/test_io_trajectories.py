@@ -107,6 +107,21 @@ def test_dicoms_second_angle(tmp_path, read):
         open_scan(write_dicom(tmp_path / "s.dcm", counts(), **tags, TableMotion="DYNAMIC", TableLateralIncrement=1))
 
 
+def test_a_clinical_scanners_private_tags(tmp_path):
+    def scan(tag, word):
+        geometry = {"DistanceSourceToDetector": 400, "DistanceSourceToPatient": 100, "ImagerPixelSpacing": [4, 4]}
+        path = write_dicom(tmp_path / "s.dcm", counts(), PositionerPrimaryAngleIncrement=6, **geometry)
+        (file := pytest.importorskip("pydicom").dcmread(path)).add_new(tag, "CS", word)
+        file.save_as(path)
+        return path
+
+    with open_quietly(scan(0x7029100B, "CYLINDRICAL")) as curved:
+        assert curved.instrument.is_curved and curved.columns == 66
+    for tag, word, message in [(0x7033100E, "FFSZ", "focal spot"), (0x70371009, "HELICAL", "helical")]:
+        with pytest.raises(ValueError, match=message):
+            open_scan(scan(tag, word))
+
+
 def test_waygates_motors(tmp_path, read):
     active = PCA.replace("[Trajectory]\nActive=0", "[Trajectory]\nActive=1")
 

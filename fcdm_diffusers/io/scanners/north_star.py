@@ -23,6 +23,9 @@ class _Tags:
         within = self.content.partition(f"<{section}>")[2].partition(f"</{section}>")[0]
         return found[1].strip() if (found := re.search(f"<{tag}>([^<\r\n]*)", within)) else ""
 
+    def is_true(self, section: str, tag: str) -> bool:
+        return self.text(section, tag).lower() in ("true", "1")
+
     def numbers(self, section: str, tag: str, count: int) -> np.ndarray:
         text = self.text(section, tag)
         try:
@@ -66,7 +69,7 @@ def parse(settings: Settings) -> SetUp:
         first_number=0,
         folder=next((name for name in folders if name and (path.parent / name).is_dir()), ""),
         references={role: found[0] for role, found in references.items() if found},
-        flips=(tags.text("Correction", "flipV") == "True", tags.text("Correction", "flipH") == "True"),
+        flips=(tags.is_true("Correction", "flipV"), tags.is_true("Correction", "flipH")),
         quarter_turns=int(turns),
         views=tags.number("Object Radiograph", "number"),
         shape=shape[::-1] if turns % 2 else shape,
@@ -75,7 +78,7 @@ def parse(settings: Settings) -> SetUp:
         pixel_size=width,
         aspect=height / width,
         angles=lambda places: Angles(step * places, f"{path.name}'s angleStep", "degrees") if step else None,
-        counter_clockwise=None if tags.text("Processed", "clockwise") == "True" else f"{path.name} is not clockwise",
+        counter_clockwise=None if tags.is_true("Processed", "clockwise") else f"{path.name} is not clockwise",
         sense=-1,
         counts_from_the_corner=True,
         row_offset=float((source - corner) @ down / height),

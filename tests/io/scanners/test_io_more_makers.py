@@ -58,7 +58,7 @@ def north_star(folder, upright, turns=0, flip=False, clockwise=True, source="0 0
         <Object Radiograph>\n<number>{len(upright)}\n<pitch>4 4\n<angleStep>{360 / len(upright)}\n</Object Radiograph>
         <Detector>\n<width pixels>{stored.shape[1]}\n<height pixels>{stored.shape[0]}\n</Detector>
         <Correction>\n<rotate>{90 * turns}\n<flipH>False\n<flipV>{flip}\n</Correction>
-        <Processed>\n<clockwise>{clockwise}\n</Processed>
+        <Processed>\n<clockwise>{str(clockwise).lower()}\n</Processed>
         <Result>\n<source>{source}\n<reference>{2 * (columns - 1)} {2 * (rows - 1)} 300\n<axis>{axis}
         <normal>0 0 1\n<horizontal>-1 0 0\n</Result>\n</NSI Reconstruction Project>""")
     return file
