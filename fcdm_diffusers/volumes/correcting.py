@@ -99,6 +99,9 @@ def _turn_back(job: VolumeJob, rows: list[int], back: Motion, upright: Staging, 
     size = block_rows(int(np.prod(job.product.row_shape)))
 
     def turned(block: range, role: str) -> np.ndarray:
+        if not back.reach(scan.rows, scan.columns):  # each row is a fan, and its neighbours were not filled
+            frames = np.stack([upright.load(row, role) for row in block], 1)
+            return back.resample(frames, block.start, block).swapaxes(0, 1)[..., : scan.columns]
         shape = len(job.product.angles), back.curve.flat_columns if back.curve else scan.columns
         return back.gather(partial(upright.load, key=role), scan.rows, block, shape)[..., : scan.columns]
 

@@ -77,8 +77,9 @@ def test_slices_of_a_curved_detector(tmp_path):
     assert details["center"] == pytest.approx(CENTER, abs=0.1) and right > wrong + 3
 
 
-def test_filled_views_lie_on_the_curved_detector(tmp_path):
-    options = {"factor": 2, "rows": (5, 8), "rounds": 2, "workers": 1, "progress": False, "std": True}
+@pytest.mark.parametrize("beam", ["cone", "fan"])
+def test_filled_views_lie_on_the_curved_detector(tmp_path, beam):
+    options = {"factor": 2, "rows": (5, 8), "rounds": 2, "beam": beam, "workers": 1, "progress": False, "std": True}
     inpaint_scan(saved(tmp_path, 2), tmp_path / "out.npy", curved=True, preview=tmp_path / "out.png", **options)
     filled, truth = np.load(tmp_path / "out.npy"), views()[:, 5:8]
     np.testing.assert_array_equal(filled[::2], truth[::2])
