@@ -5,7 +5,7 @@ import argparse
 from ..options.adapting import Adapting
 from ..options.declaring import add_flags
 from ..options.reading import Reading
-from ..options.volumes import Placing
+from ..options.volumes import Calibrating
 from .volume_options import run_printing
 
 
@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add, parser.usage = parser.add_argument, "%(prog)s FULL_SCAN... -o DIR [flags]"
     add("scans", nargs="+", metavar="FULL_SCAN", help="scans with all their views, of samples like the sparse ones")
     add("-o", "--output", required=True, metavar="DIR", help="the new checkpoint, for --model")
-    add_flags(parser, Adapting, Placing, Reading)
+    add_flags(parser, Adapting, Calibrating, Reading)
 
 
 def run(args: argparse.Namespace) -> None:

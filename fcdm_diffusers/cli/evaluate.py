@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
     from ..evaluation.subjects import subjects_of
     from ..evaluation.table import draw_fills, fill_by_every_method, format_table, is_table, score_fills, write_csv
     from ..io import open_scan
-    from ..volumes.examination import beam_of
+    from ..volumes.calibrating import beam_of
     from ..volumes.places import check_file, is_picture
 
     picture = args.picture or args.csv.with_suffix(".png")

@@ -14,10 +14,9 @@ from ..geometry import Geometry
 from ..geometry.coverage import Coverage
 from ..io import Scan, open_scan
 from ..options.reading import Reading
-from ..options.volumes import Placing
+from ..options.volumes import Calibrating
 from ..physics import ConeBeam
-from ..volumes.examination import beam_of
-from ..volumes.placing import place
+from ..volumes.calibrating import calibrate_scan, calibrated
 from .scans import FullScan, FullVolume
 from .sets import Split
 
@@ -29,7 +28,7 @@ _MOST_STRAY, _FEWEST_CONE_ROWS = 8, 64
 class RecordedScan:
     """One file. Opening it finds its axis and the band of rows that holds the object; slices are read on request.
 
-    `options` are those of `open_scan`, and may have `fcdm reconstruct`'s `tilt` and `align` too.
+    `options` are those of `open_scan`, and may have those of `fcdm reconstruct`'s calibration too.
     """
 
     def __init__(self, path: Path, options: dict[str, Any]) -> None:
@@ -42,11 +41,10 @@ class RecordedScan:
             raise ValueError(f"{path} is blank.")
         held = sampled[contrast >= 0.2 * contrast.max()]
         self.rows = range(held[0], held[-1] + 1)
-        axis, turned, shifts = place(scan, scan.angles, beam_of(scan), Placing.among(options))
+        self._found = axis = calibrate_scan(scan, Calibrating.among(options))
         for warning in axis.warnings:
             warnings.warn(f"{path.name}: {warning}", stacklevel=1)
-        self._motion, self.beam = (axis.tilt * turned, axis.center, shifts), axis.beam
-        self._centers = np.where(turned, axis.center, axis.centers(scan.rows))
+        self.beam, self._centers = axis.beam, axis.centers(scan.rows)
         self.views, self.columns, self._height = len(scan.angles), scan.columns, scan.rows
         self.has_adjacent_rows = scan.has_adjacent_rows
         self.cone: Coverage | None = None
@@ -62,7 +60,8 @@ class RecordedScan:
 
     def read(self, rows: range, as_cone: bool = False) -> FullVolume:
         """Adjacent rows, with the axis of the middle one. Those of a cone are fans unless asked for `as_cone`."""
-        scan, beam = _opened(self, os.getpid()).moved(*self._motion), self.beam
+        scan, beam = calibrated(_opened(self, os.getpid()), self._found, Calibrating.among(self._options)), self.beam
+        scan = scan.moved(*self._found.pose)
         if isinstance(beam, ConeBeam):
             beam = beam.cropped(rows.start, self._height) if as_cone else beam.fan
         center = float(self._centers[rows[len(rows) // 2]])

@@ -1,8 +1,8 @@
-"""From a detector's rows to the scan's: bins, phase retrieval, and the resampling of turned or shifted frames."""
+"""From a detector's rows to the scan's: bins, the calibration, phase retrieval, and the resampling of the frames."""
 
 import io
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,6 +23,9 @@ BESIDE = -3.0
 _BATCH_PIXELS, _MOST_IN_MEMORY = 2**21, 2**25
 _TYPES = np.dtype("f4"), np.dtype("f2")  # of a stored pixel and of its mark
 _LEAST_TRANSMISSION = 1e-6
+
+Mending = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray, np.ndarray]]
+"""From a row's line integrals and its index to the right ones, the dead pixels, and the columns that were off."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class Processing:
     window: Window
     paganin: Paganin | None = None
     motion: Motion = field(default_factory=Motion)
+    mending: Mending | None = None
     _store: _Store | None = field(default=None, init=False)
 
     @property
@@ -58,7 +62,7 @@ class Processing:
 
     def read(self, rows: range) -> Rows:
         if not (self.paganin or self.motion):
-            return self._binned(rows)
+            return self._mended(rows)
         if self._store is not None and self._store.holds(rows):
             integrals, marks = self._store.read(rows)
         else:
@@ -98,6 +102,18 @@ class Processing:
         as_stored = self.detector.correction.kind == LINE_INTEGRALS
         return Rows(measured if as_stored else np.exp(-measured), integrals, marks)
 
+    def _mended(self, rows: range, transmission: bool = False) -> Rows:
+        """A pixel that needs no correction keeps its value to the last bit."""
+        found, as_stored = self._binned(rows, transmission), self.detector.correction.kind == LINE_INTEGRALS
+        if self.mending is None:
+            return found
+        for row, values, integrals, marks in zip(rows, found.values, found.integrals, found.marks, strict=True):
+            right, dead, off = self.mending(integrals, row)
+            if (change := right - integrals).any():
+                values[:], integrals[:] = values + change if as_stored else values * np.exp(-change), right
+                marks[:] = np.select([marks != 0, dead, np.broadcast_to(off, dead.shape)], [marks, DEAD, REPLACED])
+        return found
+
     def _binned(self, rows: range, transmission: bool = False) -> Rows:
         """Line integrals are averaged, which keeps the views linear in the object."""
         window, step = self.window, self.window.row_bin
@@ -131,7 +147,7 @@ class Processing:
         block = max(4 * _BATCH_PIXELS // (self._pixels(1) * self.window.bin**2), 1)
         look = {"unit": "block", "delay": 2, "leave": False, "disable": None}
         for top in tqdm(range(0, len(sources), block), "Correcting rows", **look):
-            found = self._binned(sources[top : top + block], transmission=self.paganin is not None)
+            found = self._mended(sources[top : top + block], transmission=self.paganin is not None)
             signal = found.integrals if not self.paganin else np.exp(-found.values) if as_stored else found.values
             pixels.write(0, top, signal.swapaxes(0, 1))
             marks.write(0, top, found.marks.swapaxes(0, 1))

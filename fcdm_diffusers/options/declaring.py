@@ -34,7 +34,7 @@ class Group(Enum):
     GEOMETRY = "the geometry (default: the file's, or found)"
     ANGLES = "the angles (default: the file's)"
     READING = "reading the scan"
-    CORRECTIONS = "corrections (default: none)"
+    CORRECTIONS = "corrections (default: what the views call for)"
     MODEL = "the model"
     MACHINE = "the machine"
 

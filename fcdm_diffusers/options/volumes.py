@@ -9,9 +9,11 @@ from .declaring import SPAN, Declared, Group, Kind, number, one_of, option, whol
 StrPath = str | os.PathLike[str]
 Rows = range | slice | tuple[int | None, int | None] | str | None
 
-_common, _output, _model, _machine = (
-    partial(option, group=group) for group in (Group.COMMON, Group.OUTPUT, Group.MODEL, Group.MACHINE)
+_common, _output, _correction, _model, _machine = (
+    partial(option, group=group)
+    for group in (Group.COMMON, Group.OUTPUT, Group.CORRECTIONS, Group.MODEL, Group.MACHINE)
 )
+_SENSE = Kind("1 or -1", lambda sense: sense in (1, -1), int)
 _PATH = Kind("a name", lambda name: isinstance(name, str | os.PathLike), os.fspath)
 _SIZE = Kind(
     "a whole number of at least 8, or full",
@@ -32,13 +34,13 @@ class Running(Declared):
 
     rows: Rows = _common(None, "only detector rows A to B - 1; the others still serve as evidence", SPAN, metavar="A:B")
     preview: StrPath | None = _output(None, "draw the middle slice before and after", _PATH, metavar="FILE.png")
-    overwrite: bool = _output(False, "replace what exists under the names of the outputs")
+    overwrite: bool = _output(False, "replace an earlier output, preview or report; never another file")
     workers: int | None = _machine(None, "processes (default: one a core, within the memory)", whole(1), metavar="N")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Placing(Declared):
-    """Where the axis lies in each row and view."""
+class Calibrating(Declared):
+    """How the instrument is checked against the views."""
 
     tilt: float | None = option(
         None,
@@ -47,11 +49,16 @@ class Placing(Declared):
         metavar="DEGREES",
         group=Group.GEOMETRY,
     )
-    align: bool = option(False, "find and remove each view's shift, across and along the axis", group=Group.CORRECTIONS)
+    sense: int | None = option(
+        None, "which way a fan or a cone turns about the axis", _SENSE, metavar="{1,-1}", group=Group.GEOMETRY
+    )
+    align: bool = _correction(False, "remove the views' shifts however small, and also with --no-calibrate")
+    no_calibrate: bool = _correction(False, "take the angles, the lengths and the values as they are given")
+    force: bool = _correction(False, "go on though the views do not fit one another")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method(Placing, Loading):
+class Method(Calibrating, Loading):
     """What decides a row's values, beside the scan. The pipeline is handed those that it has options for."""
 
     std: bool = _output(False, "also write each pixel's expected error")

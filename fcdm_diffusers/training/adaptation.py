@@ -15,7 +15,7 @@ from ..io.limits import telling_of_memory
 from ..options.adapting import Adapting
 from ..options.declaring import takes
 from ..options.reading import Reading
-from ..options.volumes import Placing, StrPath
+from ..options.volumes import Calibrating, StrPath
 from ..physics.solver import grid_pixel
 from ..pipelines import checkpoints
 from ..recon.fills import require_prior
@@ -30,7 +30,7 @@ _LEAST_GAIN = 0.05  # dB
 _FULL = 0.75  # Views for each pixel across the prior's grid. At 0.4, under a third as much is gained, and more printed.
 
 
-@takes(Adapting, Placing, Reading)
+@takes(Adapting, Calibrating, Reading)
 @telling_of_memory()
 def adapt_model(
     scans: Sequence[StrPath] | StrPath,

@@ -1,4 +1,4 @@
-"""What is settled once for a volume, before its rows are filled: the beam, the axis and the self-check."""
+"""What is settled once for a volume, before its rows are filled: the calibration's findings and the self-check."""
 
 import time
 import warnings
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from ..calibration import Calibration
 from ..calibration.axis import AxisFit
 from ..geometry.beams import CONE_LIMIT_DEGREES
 from ..geometry.coverage import Coverage
@@ -17,12 +18,10 @@ from ..physics import ConeBeam, FanBeam
 from ..physics.field import cut_off_warning
 from ..physics.threads import loops_alone
 from .job import Findings
-from .placing import Placement, in_words
 
 if TYPE_CHECKING:
     from ..evaluation import SelfCheck
 
-_FEWEST_AXIS_ROWS = 9
 _WIDE = 384  # columns, from which on two rows hide as many pixels as the self-check needs
 _GAIN_WORTH_TELLING = 0.5  # dB
 
@@ -36,11 +35,9 @@ class Checked(Protocol):
     def check(self, measured: np.ndarray, centers: np.ndarray, beam: FanBeam | None) -> "SelfCheck | None": ...
 
 
-def examine(
-    scan: Scan, rows: range, beam: FanBeam | None, model: Checked, place: Callable[[], Placement], cores: int
-) -> Findings:
-    """Fit the axis, to the same rows whichever are selected, and check the model on some of those that are."""
-    axis, turned, shifts = place()
+def examine(scan: Scan, rows: range, beam: FanBeam | None, model: Checked, found: Calibration, cores: int) -> Findings:
+    """Check the model on some of the selected rows of a calibrated scan. It follows `beam`."""
+    axis, turned, shifts = AxisFit(found.center, found.tilt, beam), found.turned, found.shifts
     centers, checked = axis.centers(scan.rows), _top_middle_bottom(rows)
     if centers.min() < 0 or centers.max() > scan.columns - 1:
         raise ValueError(
@@ -65,9 +62,10 @@ def examine(
         "shifts": None if shifts is None else (shifts * (scan.window.bin, scan.window.row_bin)).tolist(),
         "first_and_last_center": ends,
         "beam": asdict(axis.beam) if axis.beam else None,
+        "calibration": found.record(),
         "self_check": asdict(check) | {"rows": list(tried)} if check else {},
         "warnings": [
-            *axis.warnings,
+            *found.warnings,
             *(_unseen_warning(scan, rows, axis) if slices else ()),
             *_cone_warning(beam, rows, scan.rows),
             *cut_off,
@@ -90,16 +88,11 @@ def corrected(scan: Scan, findings: Findings, turn: bool = True) -> Scan:
     return scan.moved(findings["tilt"] if turn and findings["turned"] else 0.0, findings["center"], shifts)
 
 
-def beam_of(scan: Scan) -> FanBeam | None:
-    fan = FanBeam.of(scan.fan and scan.fan | {"source_column": scan.instrument.source_column})
-    return ConeBeam.about(fan, scan.instrument.source_row) if fan and scan.is_cone else fan
-
-
 def tell(findings: Findings, scan: Scan, method: Method, say: Callable[[str], None]) -> None:
     """Put the findings into words, and issue their warnings."""
     if beam := findings["beam"]:
         way = "The rows are solved together, as a cone" if "source_row" in beam else "Each row is filled as a fan"
-        say(f"{way}. The sense of rotation is {beam['sense']:+d} (found).")
+        say(f"{way}. The sense of rotation is {beam['sense']:+d}{'' if method.sense else ' (--sense overrides)'}.")
     column, origin = scan.window.detector_column, " (found; --center overrides)" if scan.center is None else ""
     axis = f"Axis at column {column(findings['center']):.2f}{origin}"
     if scan.rows > 1:
@@ -112,9 +105,7 @@ def tell(findings: Findings, scan: Scan, method: Method, say: Callable[[str], No
     own = scan.instrument.axis_column
     differs = own is not None and abs(column(own) - column(findings["center"])) > 2
     say(f"{axis}." + (f" The scanner's file has it at {column(own):.2f}." if own is not None and differs else ""))
-    if shifts := findings["shifts"]:
-        say(f"Aligned the views, which had moved by {in_words(np.std(shifts, 0))}. The record lists the shifts.")
-    elif method.align:
+    if method.align and not findings["shifts"]:
         say("--align found no shift that stands out from the noise, and moved nothing.")
     check = findings["self_check"]
     if check and check["psnr"] is None:

@@ -20,8 +20,8 @@ from ..options.declaring import takes
 from ..options.reading import Reading
 from ..options.volumes import Inpainting, Running, StrPath
 from .grid import ViewGrid, plan_views
-from .job import Estimate, Findings, Finish, Outcome, Staged, WriteBlock
-from .running import start_run
+from .job import Estimate, Findings, Finish, Outcome, Staged, VolumeJob, WriteBlock
+from .running import Run, start_run
 
 
 @takes(Inpainting, Running, Reading)
@@ -44,18 +44,14 @@ def inpaint_scan(
     """
     method, output = Inpainting.among(options), Path(output)
     with start_run(scan, options, log) as run:
-        opened, say = curved.as_stored(run.scan), run.say
-        is_fan = opened.fan is not None
-        grid = plan_views(opened.angles, opened.planned_angles, opened.columns, method.views, method.factor, is_fan)
-        product = FilledScan(opened, run.rows, grid, output, method.has_std, method.denoise, method.counts)
-        job = run.job(product, output, method, progress)
-        if method.counts:
-            check_counts(opened, output)
-        with job.claimed():
-            _announce(product, say)
+        with _planned(run, method, output, progress)[1].claimed():
+            run, say = run.calibrated(method, progress), run.say
+            product, job = _planned(run, method, output, progress)
+            grid = product.grid
+            _announce(product, run)
             outcome = run.fill(job, method, grid.scan_angles, grid.angles)
             job.publish(outcome, lambda role: _preview(product, outcome))
-        say(f"Wrote {output}: {len(grid.degrees)} views × {len(run.rows)} rows × {opened.columns} columns.")
+        say(f"Wrote {output}: {len(grid.degrees)} views × {len(run.rows)} rows × {product.scan.columns} columns.")
         if (picture := run.options.preview) is not None:
             say(f"Wrote {picture}: row {outcome.middle_row} before and after.")
         return outcome.details if run.processes.rank == 0 else None
@@ -133,12 +129,24 @@ def _merge(sources: dict[int, np.ndarray], kind: str, measured: Slices, estimate
     return {"data": data} | ({} if std is None else {"std": np.asarray(std, np.float32)})
 
 
-def _announce(product: FilledScan, say: Callable[[str], None]) -> None:
-    grid = product.grid
+def _planned(run: Run, method: Inpainting, output: Path, progress: bool) -> tuple[FilledScan, VolumeJob]:
+    scan = curved.as_stored(run.scan)
+    grid = plan_views(scan.angles, scan.planned_angles, scan.columns, method.views, method.factor, scan.fan is not None)
+    product = FilledScan(scan, run.rows, grid, output, method.has_std, method.denoise, method.counts)
+    job = run.job(product, output, method, progress)
+    if method.counts:
+        check_counts(scan, output)
+    return product, job
+
+
+def _announce(product: FilledScan, run: Run) -> None:
+    grid, say = product.grid, run.say
     say(
         f"Output: {len(grid.degrees)} views ({grid.reason}) from {grid.degrees[0]:.6g}° to {grid.degrees[-1]:.6g}°, "
         f"{len(grid.sources)} of them measured" + (" and replaced by their estimates." if product.denoise else ".")
     )
+    if run.calibration and (kinds := [finding.kind for finding in run.calibration.corrections]):
+        say(f"The measured views are written with these corrections too: {', '.join(kinds)}.")
     if grid.measured.all() and not product.denoise:
         say("No view is missing, so they are only corrected and copied. --factor K or --views N asks for more.")
     if grid.warning:

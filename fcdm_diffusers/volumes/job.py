@@ -39,9 +39,10 @@ class Findings(TypedDict):
     center: float  # the axis' column in the middle row, as the scan hands them out
     tilt: float  # degrees
     turned: bool  # whether the tilt is undone by rotating the frames; otherwise each row has its own axis
-    shifts: list[list[float]] | None  # that --align removed from each view: across and along, in detector pixels
+    shifts: list[list[float]] | None  # that were removed from each view: across and along, in detector pixels
     first_and_last_center: list[float]  # in the rows that are written
     beam: dict[str, Any] | None  # the fields of the beam
+    calibration: dict[str, Any]  # `Calibration.record`
     self_check: dict[str, Any]  # the fields of a `SelfCheck`, and its "rows"; empty if there is no model to check
     warnings: list[str]
     seconds_a_row: float  # as the self-check took

@@ -30,9 +30,9 @@ def reconstruct_scan(
             with start_run(scan, options, log) as run:
                 if method.size is None and run.scan.window.curve:  # It is flattened to more than its field needs.
                     method = replace(method, size=run.scan.window.bins)
-                slicing = Slicing.of(run, method, storing, writer, path, progress)
-                with slicing.job.claimed():
-                    details = slicing.publish(run.fill(slicing.job, method, run.scan.angles))
+                with Slicing.of(run, method, storing, writer, path, progress).job.claimed():
+                    slicing = Slicing.of(run.calibrated(method, progress), method, storing, writer, path, progress)
+                    details = slicing.publish(slicing.run.fill(slicing.job, method, slicing.run.scan.angles))
         except ConnectedScans as several:
             if not several.parts:
                 raise

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeGuard
@@ -23,6 +23,7 @@ from .rows import RowEngine, worker_bytes
 from .workers import one_thread
 
 if TYPE_CHECKING:
+    from ..calibration import Calibration
     from ..physics import FanBeam
     from .model import VolumeModel
     from .plain import PlainModel
@@ -54,6 +55,23 @@ class Run:
     options: Running
     processes: ProcessGroup
     say: Transcript
+    calibration: "Calibration | None" = None
+
+    def calibrated(self, method: Method, progress: bool, first_part: "Run | None" = None) -> "Run":
+        """With the scan's angles, lengths and values as its views call for. Jobs are to be made afresh from it."""
+        with one_thread():
+            from .calibrating import calibrate_scan, calibrated
+
+            earlier = first_part.calibration if first_part else None
+            found = self.processes.on_main(partial(calibrate_scan, self.scan, method, progress, earlier))
+        for finding in found.corrections:
+            self.say(finding.text)
+        if found.corrections and found.misfit:
+            self.say(
+                f"The views' misfit went from {found.misfit.before:.2%} of their contrast to {found.misfit.after:.2%}. "
+                "--no-calibrate takes the scan as it is given."
+            )
+        return replace(self, scan=calibrated(self.scan, found, method), calibration=found)
 
     def job(
         self, product: Product, output: Path, method: Method, progress: bool, report: StrPath | None = None
@@ -87,25 +105,23 @@ class Run:
             if keeps_noise and (advice := examination.denoising_advice(findings)):
                 self.say(advice)
 
-        scan = self.scan
+        scan, found = self.scan, self.calibration
+        assert found is not None
         with one_thread():
-            from . import examination, placing
+            from . import examination
             from .correcting import Correcting
 
-            model, beam, engine = self._model(method, angles, targets, examination.beam_of(scan))
-            place = partial(placing.place, scan, angles, beam, method)
+            model, beam, engine = self._model(method, angles, targets, found.beam)
             expect_slices(scan.columns)
-            if beam is not None:
-                beam.check_shape(scan.rows, scan.columns)
             outcome = job.fill(
                 Correcting(engine, model.fills_gaps),
-                partial(examination.examine, scan, job.rows, beam, model, place, self._cores),
+                partial(examination.examine, scan, job.rows, beam, model, found, self._cores),
                 tell,
                 earlier,
             )
         if count := outcome.details["repaired_pixels"]:
             how = "with the model" if model.fills_gaps else "from their neighbours"
-            self.say(f"Repaired {count:,} pixels that were dead, {how}.")
+            self.say(f"Repaired {count:,} pixels that were dead or off, {how}.")
         if count := outcome.details["opaque_pixels"]:
             self.say(f"{count:,} pixels lie behind something that stops the beam. Its attenuation is a lower bound.")
         return outcome

@@ -12,7 +12,7 @@ from ..io.record import name_of
 from ..io.scanners.connected import Part
 from ..options.reading import Reading
 from ..options.volumes import Reconstruction, Running, Storing, StrPath
-from .job import Outcome, decisive
+from .job import Outcome, VolumeJob, decisive
 from .running import select_rows, start_run
 from .slicing import Slicing
 from .stacks.base import Writer
@@ -43,14 +43,15 @@ def stitch(
         for number, part in enumerate(parts, 1):
             heading = f"Part {number} of {len(parts)}, from the top: rows {part.rows.start}:{part.rows.stop}."
             run = held.enter_context(start_run(part.place, options | {"rows": part.rows}, log, heading))
-            slicings.append(slicing := Slicing.of(run, method, storing, writer, path, progress))
             if number == 1:
-                whole = replace(slicing.job, rows=rows, product=replace(slicing.stack, rows=rows))
+                whole = _over(rows, Slicing.of(run, method, storing, writer, path, progress))
                 run.processes.on_main(whole.check_disk)
                 held.enter_context(whole.claimed())
+            run = run.calibrated(method, progress, slicings[0].run if slicings else None)
+            slicings.append(slicing := Slicing.of(run, method, storing, writer, path, progress))
             outcomes.append(run.fill(slicing.job, method, run.scan.angles, earlier=outcomes))
             method = replace(method, size=len(outcomes[0].middle))  # the first part settles "full"
-        details = _details(scan, rows, outcomes)
+        details, whole = _details(scan, rows, outcomes), _over(rows, slicings[0])
         places = [(one.staging, row) for each, one in zip(slicings, outcomes, strict=True) for row in each.stack.order]
         source = dict(zip(whole.product.order, places, strict=True))
         shown, middle = slicings[len(parts) // 2], outcomes[len(parts) // 2]
@@ -66,6 +67,10 @@ def stitch(
     run.say(f"Wrote {path}: {len(rows)} slices, joined from {len(parts)} parts.")
     shown.tell_of_extras(middle)
     return details
+
+
+def _over(rows: range, part: Slicing) -> VolumeJob:
+    return replace(part.job, rows=rows, product=replace(part.stack, rows=rows))
 
 
 def _within(parts: list[Part], wanted: range, bin: int) -> list[Part]:

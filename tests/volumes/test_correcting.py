@@ -16,9 +16,10 @@ from fcdm_diffusers import inpaint_scan, reconstruct_scan
 from fcdm_diffusers.calibration.axis import find_geometry, fit_axis
 from fcdm_diffusers.evaluation import self_check
 from fcdm_diffusers.io import open_scan
+from fcdm_diffusers.io.fan import LENGTHS
 from fcdm_diffusers.options.volumes import Method
 from fcdm_diffusers.physics.opaque import Opaque
-from fcdm_diffusers.volumes.placing import place
+from fcdm_diffusers.volumes.calibrating import calibrate_scan
 
 PARALLEL, CONE = cone_of(0.01, 64), cone_of(20, 64)
 HALF, FULL = half_turn(36), np.arange(41) * 2 * np.pi / 41
@@ -71,13 +72,14 @@ def test_filled_views_lie_as_the_turned_detector_did(tmp_path):
 
 @pytest.mark.parametrize("kind", ["steady", "jitter", "drift"])
 @pytest.mark.parametrize(("beam", "angles"), [(None, HALF), (CONE, FULL)], ids=["parallel", "cone"])
-def test_shifts_are_noticed_and_found(tmp_path, beam, angles, kind):
-    shifts = moves(angles, kind)
-    path, reading = saved(tmp_path, moved(cone_views(angles, 33, 64, beam or PARALLEL), shifts), angles)
+def test_shifts_are_removed_unasked_or_else_warned_of(tmp_path, beam, angles, kind):
+    shifts, lengths = moves(angles, kind), {name: getattr(beam, name) for name in LENGTHS if beam}
+    path, reading = saved(tmp_path, moved(cone_views(angles, 33, 64, beam or PARALLEL), shifts), angles, **lengths)
     with open_scan(path, **reading) as scan:
-        noticed, aligned = (place(scan, angles, beam, Method(align=align, tilt=0)) for align in (False, True))
-    assert noticed.shifts is None and any("--align" in doubt for doubt in noticed.axis.warnings) == (kind != "steady")
-    assert not aligned.axis.warnings and aligned.axis.center == pytest.approx(31.5, abs=0.1)
+        noticed, aligned = (calibrate_scan(scan, Method(no_calibrate=off, tilt=0)) for off in (True, False))
+    assert noticed.shifts is None and any("--align" in doubt for doubt in noticed.warnings) == (kind != "steady")
+    assert [finding.kind for finding in aligned.findings] == ["shifts"] * (kind != "steady")
+    assert aligned.center == pytest.approx(31.5, abs=0.1)
     assert aligned.shifts is None if kind == "steady" else (aligned.shifts - shifts).std(0).max() < 0.25
 
 

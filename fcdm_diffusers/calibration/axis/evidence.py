@@ -24,7 +24,7 @@ _DIFFERENTIAL = (
 )
 _SENSE_UNSURE = (
     "The views are too noisy to tell which way the fan turns about the axis. Compare a slice with each sense of "
-    "FanBeam, +1 and -1, and give the sharper one."
+    "rotation, --sense 1 and --sense -1, and give the sharper one."
 )
 
 

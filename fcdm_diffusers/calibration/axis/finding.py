@@ -13,13 +13,13 @@ from .evidence import Evidence, gather
 from .facing import facing_the_axis, level_rows, plain_fan, real_columns, with_sense_of
 from .mirror import mirror_center
 from .reconstruction import simplest_axis
-from .slices import SEARCHED, Match, in_arc_order, shows_object, tolerance
+from .slices import SEARCHED, Lost, Match, Unsure, in_arc_order, shows_object, tolerance
 
 _UNBIASED = 0.02  # More noise than this, over the contrast, leads both halves of the views astray alike.
 _UNRELATED = 0.5  # Noise alone reaches about this agreement at some column.
 # The reconstruction's grid is coarse, so on a wide detector it is off by this share of the width, and a sure seam less.
 _WIDE, _RECONSTRUCTION_ERROR = 1000, 2e-4
-NO_MATCH = "the views match their mirror images about no column"
+_NO_MATCH = Lost("the views match their mirror images about no column")
 _REMEDY = "Check a slice, and give the axis as center (--center)."
 
 
@@ -68,7 +68,8 @@ def locate(evidence: Evidence) -> tuple[float, list[str]]:
     match = evidence.match(evidence.slices) if len(evidence.slices) > 1 else evidence.matches[0]
     center, reason = _half_turn(evidence, match) if evidence.has_seam else _measured_twice(evidence, match)
     reason = _rows_at_odds(evidence, center) or reason
-    return center, [f"The axis is unsure: {reason}. {_REMEDY}"] if reason else []
+    kind = Lost if isinstance(reason, Lost) else Unsure
+    return center, [kind(f"The axis is unsure: {reason}. {_REMEDY}")] if reason else []
 
 
 def _measured_twice(evidence: Evidence, match: Match) -> tuple[float, str | None]:
@@ -79,7 +80,7 @@ def _measured_twice(evidence: Evidence, match: Match) -> tuple[float, str | None
         sharper = mirror_center(evidence.best, evidence.angles)
         center = sharper if abs(sharper - center) <= max(allowed, 3 * match.error) else center
     if match.agreement < _UNRELATED:
-        return center, NO_MATCH
+        return center, _NO_MATCH
     if match.error > allowed / 2:
         return center, f"halves of the views put it {2 * match.error:.1f} columns apart"
     return center, None
@@ -91,7 +92,7 @@ def _half_turn(evidence: Evidence, seam: Match) -> tuple[float, str | None]:
     columns, allowed = best.survey.columns, tolerance(best.survey.columns)
     vague = f"the views fix it only to about {2 * seam.error:.1f} columns" if seam.error > allowed / 2 else None
     if seam.agreement < _UNRELATED:
-        vague = NO_MATCH
+        vague = _NO_MATCH
     center = seam.center
     if best.truncated or not (best.noisy or evidence.differential or evidence.beam):
         simplest = simplest_axis(slices[:1] if evidence.beam else slices, angles, evidence.beam)

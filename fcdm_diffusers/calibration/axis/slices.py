@@ -22,6 +22,14 @@ FAINT = 0.3
 _AIR = 0.05  # Below this share, a clean slice may show no more than the beam's drift.
 
 
+class Unsure(str):
+    """A warning that the axis may be wrong."""
+
+
+class Lost(Unsure):
+    """A warning that the views tell nothing of the axis."""
+
+
 @dataclass(frozen=True)
 class Slice:
     index: int

@@ -18,9 +18,9 @@ from .evidence import Evidence, gather
 from .facing import facing_the_axis, level_rows, plain_fan, real_columns, with_sense_of
 from .fan_check import fan_warning
 from .finding import locate
-from .slices import clearest, in_arc_order, shows_object, tolerance
+from .slices import Lost, clearest, in_arc_order, shows_object, tolerance
 
-BLANK = "The rows that were sampled are blank, so the axis is taken to be in the middle. Give --center."
+_BLANK = Lost("The rows that were sampled are blank, so the axis is taken to be in the middle. Give --center.")
 _HEIGHTS = 9
 _MOST_POOLED = 12  # Adjacent rows that are averaged at one height.
 _QUIET = 0.02  # The noise, over the contrast, that pooling aims at.
@@ -124,7 +124,7 @@ def _fit(
         doubts.append(fan)
     if center is None and not evidence.slices:
         center = evidence.guess
-        doubts.append(BLANK)
+        doubts.append(_BLANK)
     if center is None:
         level = float(shown.mean())
         if tilt:

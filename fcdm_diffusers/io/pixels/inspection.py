@@ -23,6 +23,7 @@ class Inspection:
     digest: str  # of the sampled pixels
     notes: list[str]
     coarse: np.ndarray  # (usable views, sampled rows, a few bins) of finite line integrals
+    stored: np.ndarray  # the sampled rows of a few views, as they are stored
 
 
 def inspect_frames(
@@ -73,7 +74,8 @@ def inspect_frames(
     ranking = np.argsort(-smooth.std(2).mean(0), kind="stable")
     rows_by_contrast = [range(frames.shape[1])[rows][index] for index in ranking]
     digest = hashlib.sha256(sample.data).hexdigest()
-    return Inspection(correction.pick(usable), usable, rows_by_contrast, digest, notes, _coarse(integrals[usable]))
+    coarse, stored = _coarse(integrals[usable]), sample[usable[:: len(usable) // 16 + 1]]
+    return Inspection(correction.pick(usable), usable, rows_by_contrast, digest, notes, coarse, stored)
 
 
 def _coarse(integrals: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from .values import LINE_INTEGRALS, as_float
 _WIDEST_ROW_GAP = 48  # the gaps between a photon counter's modules are up to 38 rows high
 _MOST_DECODED = 2**26  # pixels at once
 DEAD, REPLACED = -1.0, -2.0
-"""The marks of a pixel that measured nothing, and of one in a dead row, which the rows beside it stand in for."""
+"""The marks of a pixel that measured nothing, and of one that is set right: from the rows beside it, or in its gain."""
 
 
 @dataclass
