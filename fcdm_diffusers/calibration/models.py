@@ -11,7 +11,8 @@ from .findings import Kind
 from .response import Response
 
 Values = tuple[float, ...]
-_SPANS = (120, 150, 210, 240, 280, 320, 400)  # Degrees, from which a search for the angles' range starts.
+_SHORTER = 0.96  # Of half a turn, or of a shorter range. Views over less would explain nearly any flaw.
+_SPANS = (150, 210, 240, 280, 320, 400)  # Degrees, from which a search for the angles' range starts.
 _WIDEST_FAN = 0.7  # The tangent of half its opening.
 _HAZE = 0.3  # The width of scatter that a search starts from, over the detector's.
 
@@ -54,8 +55,9 @@ def angle_range(angles: np.ndarray) -> Model:
         return sample.along(angles=tuple(angles[0] + values[0] * (np.array(sample.rays.angles) - angles[0])))
 
     usual = [(span / given,) for span in (180, 360) for given in (sweep, sweep + step)]
-    starts = [(1.0,), *usual, *((span / (sweep + step),) for span in _SPANS)]
-    return Model(Kind.ANGLE_RANGE, apply, starts, [(min(0.8, 100 / sweep), max(1.2, 450 / sweep))], usual)
+    least = _SHORTER * min(1, 180 / (sweep + step))
+    starts = [one for one in ((1.0,), *usual, *((span / (sweep + step),) for span in _SPANS)) if one[0] >= least]
+    return Model(Kind.ANGLE_RANGE, apply, starts, [(least, max(1.2, 450 / sweep))], usual)
 
 
 def distance(bend: float, columns: int, sense: int | None) -> Model:
