@@ -64,7 +64,7 @@ def distance(bend: float, columns: int, sense: int | None) -> Model:
     """The tangent of half the fan's opening, with the sense as its sign."""
     ways, given = (sense,) if sense else (1, -1), abs(bend) * columns / 2
     starts = [(way * size,) for way in ways for size in (given or 0.03, 0.1, 0.3)]
-    bounds = [(max(_WIDEST_FAN, given) * min(*ways, 0), max(_WIDEST_FAN, given) * max(*ways, 0))]
+    bounds = [(max(_WIDEST_FAN, 1.2 * given) * min(*ways, 0), max(_WIDEST_FAN, 1.2 * given) * max(*ways, 0))]
     either = [(way * given,) for way in ways if given]
     return Model(Kind.DISTANCE, lambda sample, at: sample.along(bend=2 * at[0] / columns), starts, bounds, either)
 

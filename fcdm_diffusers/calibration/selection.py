@@ -9,11 +9,13 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from .consistency import Sample, Score
+from .findings import Kind
 from .models import Model, Values
 
 # A model is tried further if it lowers the score to the first share of it. In the end, each one that is kept must have
 # lowered it to the second, with the others fitted afresh in its absence.
-_PROMISING, CLEAR = 0.88, 0.6
+_PROMISING, CLEAR, _PLAIN = 0.88, 0.6, 0.4
+_GEOMETRIC = (Kind.ANGLE_RANGE, Kind.DISTANCE, Kind.SLANT)
 _AS_GOOD = 1.1
 _MOST_STEPS = 6
 
@@ -91,11 +93,19 @@ class Selection:
     def _pruned(self, fit: Fit) -> Fit:
         while tested := [model for model in fit.values if model is not self._models[0] and not model.is_measured]:
             others = ({one: at for one, at in fit.values.items() if one is not model} for model in tested)
-            without = min(map(self._fitted, others), key=_score_of)
-            if fit.score < CLEAR * without.score:
+            without = dict(zip(tested, map(self._fitted, others), strict=True))
+            if not (unproven := [one for model, one in without.items() if not self._proves(model, fit, one)]):
                 break
-            fit = without
+            fit = min(unproven, key=_score_of)
         return fit
+
+    def _proves(self, model: Model, fit: Fit, without: Fit) -> bool:
+        """A wrong geometry does more harm than a wrong value, so more is asked of it while a misfit is left."""
+        if model.kind not in _GEOMETRIC:
+            return fit.score < CLEAR * without.score
+        low, high = model.bounds[0]
+        is_inside = abs(fit.values[model][0] - (low + high) / 2) < 0.499 * (high - low)
+        return is_inside and fit.score < (CLEAR if self._is_settled(fit) else _PLAIN) * without.score
 
     def _rounded(self, fit: Fit) -> Fit:
         for model in [model for model in fit.values if model.round_values]:

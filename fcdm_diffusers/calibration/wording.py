@@ -120,7 +120,7 @@ def misfit_left(result: Calibration, given: Setup) -> list[Finding]:
 
 def refusal(result: Calibration, given: Setup) -> str:
     others = [one.text for one in result.findings if one.is_warning and one.kind is not Kind.MISFIT]
-    return " ".join([_misfit(result, given), *others, "--force goes on all the same."])
+    return " ".join([*others, _misfit(result, given), "--force goes on all the same."])
 
 
 def _misfit(result: Calibration, given: Setup) -> str:
@@ -128,9 +128,9 @@ def _misfit(result: Calibration, given: Setup) -> str:
     lengths = "a fan's lengths" if given.beam is None else "wrong lengths"
     return (
         f"The views do not fit one another: no sample explains {min(result.misfit.share, 1):.0%} of how they change "
-        "with the angle, which is far above their noise. Likely causes are wrong angles or an order of frames that is "
-        "not theirs (--angles, --angle-range), an axis that lies along the rows (--axes), values of another kind "
-        f"(--values), {lengths} (--detector-distance, --source-row), and a sample that moved or changed (--frames)."
+        "with the angle, which is far above their noise. Likely causes are a sample that moved or changed (--frames), "
+        f"{lengths} (--detector-distance, --source-row), values of another kind (--values), wrong angles "
+        "(--angles, --angle-range), and an axis that lies along the rows (--axes)."
     )
 
 
