@@ -44,7 +44,7 @@ def test_a_scan_and_an_array_are_handed_out_as_a_flat_detectors(tmp_path):
     flat, beam, center = flatten(views().swapaxes(0, 1), ConeBeam(**LENGTHS), CENTER)
     assert flat.shape[2] == 70 and center == pytest.approx(CENTER + 3) and beam.source_column is None
     assert decibels(flat, views(70, center, is_curved=False).swapaxes(0, 1)) > 48
-    for stated, options in [({"curved": 1}, {}), ({}, {"curved": True})]:
+    for stated, options in [({"curved": True}, {}), ({}, {"curved": True})]:
         with open_scan(saved(tmp_path, **stated), center=CENTER, **options) as scan:
             assert scan.center == center and scan.window.detector_column(center) == pytest.approx(CENTER)
             np.testing.assert_allclose(scan.line_integrals(slice(0, 2)), flat[:2], atol=1e-5)

@@ -74,14 +74,14 @@ def _read_angles(source: Source) -> Angles:
 
 
 def _numbers(file: IO[bytes], name: object) -> np.ndarray:
-    array = _header(file, name)
+    array = _header(file, name, "iufb")
     check_list(name, array.shape)
     if len(content := file.read(size := prod(array.shape) * array.dtype.itemsize)) < size:
         raise DamagedError(f"{name} is truncated. Copy it again.")
     return np.frombuffer(content, array.dtype).astype(float)
 
 
-def _header(file: IO[bytes], name: object) -> BinaryArray:
+def _header(file: IO[bytes], name: object, kinds: str = "iuf") -> BinaryArray:
     start = io.BytesIO(file.read(_LONGEST_HEADER))
     try:
         old = np.lib.format.read_magic(start) == (1, 0)
@@ -91,7 +91,7 @@ def _header(file: IO[bytes], name: object) -> BinaryArray:
         raise DamagedError(f"{name} is damaged or incomplete: {error}") from error
     if dtype.hasobject:
         raise ValueError(f"{name} holds pickled Python objects, which are never loaded. Save an array of numbers.")
-    if dtype.kind not in "iuf" or min(shape, default=0) < 0:
+    if dtype.kind not in kinds or min(shape, default=0) < 0:
         raise ValueError(f"{name} holds {dtype} of shape {shape}, not an array of integers or real numbers.")
     return BinaryArray(file, file.seek(start.tell()), shape, dtype, fortran_order)
 

@@ -43,12 +43,18 @@ def _layout(path: Path) -> Layout:
         declared = (file.imagej_metadata or {}).get("images", 1)
         offset = series.dataoffset if series.size >= count * prod(first.shaped) else None
         count = count * planes if offset is None else series.size // prod(first.shaped[2:])
+        if is_rgb := _is_one_rgb_frame(path, first):
+            count, offset = count // planes, None
         if count < declared:
             raise DamagedError(f"it is truncated: it holds {count} of {declared} images")
         missing_codec = first.compression not in tifffile.TIFF.DECOMPRESSORS
         packed = first.compression != tifffile.COMPRESSION.NONE or first.bitspersample < 8 * dtype.itemsize
-        leading = [(axis, size) for axis, size in zip(series.axes, series.shape, strict=True) if axis not in "YX"]
-    if colours > 1 or depth > 1:
+        leading = [
+            (axis, size)
+            for axis, size in zip(series.axes, series.shape, strict=True)
+            if axis not in "YX" + "S" * is_rgb
+        ]
+    if (colours > 1 and not is_rgb) or depth > 1:
         raise ValueError(f"{path} is a colour image or a volume (shape {first.shape}), not a detector's frame.")
     if missing_codec:
         raise _codec_error(path)
@@ -56,11 +62,21 @@ def _layout(path: Path) -> Layout:
     return Layout(count, (rows, columns), dtype, offset, tuple(leading), packed)
 
 
+def _is_one_rgb_frame(path: Path, page: tifffile.TiffPage) -> bool:
+    """Three or four frames are often saved as the planes of one page, which is then called RGB too."""
+    if page.photometric != tifffile.PHOTOMETRIC.RGB or page.samplesperpixel not in (3, 4):
+        return False
+    if page.shaped[0] == 1:
+        return True
+    check_claim(path, page.nbytes, "a frame", compressed=True)
+    return not np.ptp(page.asarray(maxworkers=1)[:3], axis=0).any()
+
+
 @contextmanager
 def _open(path: Path) -> Iterator[Callable[[int], np.ndarray]]:
     def read(index: int) -> np.ndarray:
         with _decoding(path):
-            planes = file.pages.first.shaped[0]  # three or four frames are often saved as the planes of one page
+            planes = 1 if is_rgb else file.pages.first.shaped[0]
             page = file.pages[index // planes]
             if (page.shaped, page.dtype) != (file.pages.first.shaped, file.pages.first.dtype):
                 raise DamagedError(f"its page {index // planes} has the shape {page.shape}, unlike the first")
@@ -68,11 +84,16 @@ def _open(path: Path) -> Iterator[Callable[[int], np.ndarray]]:
                 check_claim(path, prod(key.chunks) * key.bitspersample // 8, "a tile", compressed=True)
             if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > file.filehandle.size:
                 raise DamagedError("it is truncated")
-            return page.asarray(maxworkers=1).reshape(planes, -1, page.shaped[3])[index % planes]
+            pixels = np.moveaxis(page.asarray(maxworkers=1).reshape(page.shaped), 4, 0).reshape(-1, *page.shaped[2:4])
+        if is_rgb and np.ptp(pixels[:3], axis=0).any():
+            raise ValueError(f"{path} is a colour image, not a detector's frame. Save the frames in grey.")
+        return pixels[index % planes]
 
     with _decoding(path):
         file = tifffile.TiffFile(path)
     with file:
+        with _decoding(path):
+            is_rgb = _is_one_rgb_frame(path, file.pages.first)
         yield read
 
 

@@ -1,10 +1,11 @@
-"""MetaImage stacks and JPEG frames."""
+"""MetaImage stacks, JPEG frames and RGB TIFFs."""
 
 import shlex
 import zlib
 
 import numpy as np
 import pytest
+import tifffile
 from io_scans import BEAM, OFFSET, WIDTH, assert_reads, counts, flats, integrals, open_quietly
 from PIL import Image
 
@@ -66,6 +67,23 @@ def test_the_advice_for_a_metaimage_of_many_files_works(tmp_path):
         open_scan(metaimage(tmp_path / "s.mhd", counts(), name="s_%03d.img 0 29 1"))
     rows, columns, _, kind = shlex.split(str(refusal.value).partition("--raw-shape")[2].rstrip("."))
     assert_reads(tmp_path, raw_shape=(int(rows), int(columns)), raw_type=kind, **HALF, **LEVELS)
+
+
+@pytest.mark.parametrize(("channels", "planes"), [(3, "contig"), (4, "contig"), (3, "separate")])
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_rgb_tiffs_whose_channels_agree(tmp_path, channels, planes, compression):
+    stack = np.stack([counts()] * 3 + [0 * counts() + 65535] * (channels - 3), 3 if planes == "contig" else 1)
+    settings = {"photometric": "rgb", "planarconfig": planes, "compression": compression}
+    (folder := tmp_path / "scan").mkdir()
+    for number, frame in enumerate(stack):
+        tifffile.imwrite(folder / f"{number}.tif", frame, **settings)
+    tifffile.imwrite(tmp_path / "s.tif", stack, **settings)
+    for place in (folder, tmp_path / "s.tif"):
+        assert "Warning" not in assert_reads(place, **HALF, **LEVELS)
+    stack[5, 1, 1, 1] += 1
+    tifffile.imwrite(tmp_path / "s.tif", stack, **settings)
+    with pytest.raises(ValueError, match="colour"):
+        open_scan(tmp_path / "s.tif", **HALF, **LEVELS)
 
 
 @pytest.mark.parametrize("mode", ["L", "RGB"])

@@ -127,6 +127,6 @@ def test_a_folder_of_sinograms(tmp_path):
 def test_a_colour_picture_and_an_empty_folder_are_refused(tmp_path):
     with pytest.raises(ValueError, match="no TIFF"):
         open_scan(tmp_path, **HALF)
-    tifffile.imwrite(tmp_path / "s.tif", np.zeros((30, 64, 3), "u1"))
-    with pytest.raises(ValueError, match="colour"):
+    tifffile.imwrite(tmp_path / "s.tif", np.full((30, 64, 3), (200, 0, 0), "u1"))
+    with pytest.raises(ValueError, match="is a colour image"):
         open_scan(tmp_path / "s.tif", **HALF)
