@@ -11,6 +11,7 @@ class Kind(StrEnum):
     SENSE = "sense"
     DISTANCE = "distance"
     SLANT = "slant"
+    TRAJECTORY = "trajectory"
     SHIFTS = "shifts"
     MONITOR = "monitor"
     FLUX = "flux"

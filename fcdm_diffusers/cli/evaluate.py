@@ -46,7 +46,6 @@ def run(args: argparse.Namespace) -> None:
     from ..evaluation.subjects import subjects_of
     from ..evaluation.table import draw_fills, fill_by_every_method, format_table, is_table, score_fills, write_csv
     from ..io import open_scan
-    from ..volumes.calibrating import beam_of
     from ..volumes.places import check_file, is_picture
 
     picture = args.picture or args.csv.with_suffix(".png")
@@ -70,8 +69,9 @@ def run(args: argparse.Namespace) -> None:
     else:
         for path in args.scans:
             with open_scan(path, **scan_options(args)) as scan:
+                scan.require_circle("fcdm evaluate")
                 print(f"{path}:", *scan.notes, sep="\n  ")
-                subjects += subjects_of(scan, path, args.slices or 1, beam_of(scan))
+                subjects += subjects_of(scan, path, args.slices or 1, scan.beam)
                 if len(args.scans) == 1 and not args.no_curve:
                     _count_views(scan, args, *curve_files)
 

@@ -88,7 +88,7 @@ class ConeProblem(_Problem):
     def _of_the_full_scan(self, volume: FullVolume, images: Slices) -> tuple[Tensor, range]:
         views, angles = volume.flawless or (volume.sinograms, volume.angles)
         sparse = self._solver
-        full = VolumeSolver(torch.as_tensor(views).float(), sparse.geometry.at(angles), pixel=sparse.pixel)
+        full = VolumeSolver(torch.as_tensor(views).float(), sparse.geometry.at(angles), pixel=sparse.grid.pixel)
         image = _placed(torch.stack(list(images)), self.indices, full.grid.size, full.slices)
         image *= sparse.found.contrast / full.found.contrast
         for _ in range(_TRUTH_ITERATIONS):

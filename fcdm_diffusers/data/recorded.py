@@ -33,7 +33,7 @@ class RecordedScan:
 
     def __init__(self, path: Path, options: dict[str, Any]) -> None:
         self.path, self._options = path, options
-        scan = _opened(self, os.getpid())
+        (scan := _opened(self, os.getpid())).require_circle("Training")
         sampled = np.unique(np.linspace(0, scan.rows - 1, _SAMPLED_ROWS).round().astype(int))
         sample = np.concatenate([scan.line_integrals(slice(row, row + 1)) for row in sampled])
         contrast = sample.std((1, 2))

@@ -1,7 +1,7 @@
 """A check that needs no ground truth: hide some measured views, fill them, and compare."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,13 @@ import torch
 from numpy.typing import ArrayLike
 
 from ..geometry import FanBeam, Geometry
-from ..geometry.angles import arc_order, limited_angle_warning, match_angles, widest_gap
+from ..geometry.angles import arc_order, match_angles, widest_gap
 from ..physics.interpolation import bridge_gaps
 from ..physics.projectors.base import ramp_filter
 from ..physics.threads import loop_threads, loops_alone, side_by_side
 from ..pipelines import FCDMInpaintPipeline
 from ..pipelines.finding import settled_geometry
+from ..pipelines.inputs import read_geometry
 from ..recon.method import Method
 from ..recon.options import Options
 from ..recon.plan import ViewPlan
@@ -46,37 +47,40 @@ class SelfCheck:
 def self_check(
     pipe: FCDMInpaintPipeline,
     measured: np.ndarray,
-    angles: np.ndarray,
-    center: float | ArrayLike,
+    angles: ArrayLike | None = None,
+    center: float | ArrayLike | None = None,
     *,
+    geometry: Geometry | None = None,
     views: int | None = None,
     beam: FanBeam | None = None,
     **options: Any,
 ) -> SelfCheck:
     """Check `pipe` on the measured `(slices, views, columns)` at `angles` (radians), each slice alone.
 
-    With a `ConeBeam`, the slices are adjacent rows, and are solved together.
+    With a `ConeBeam`, or the `geometry` of another trajectory, they are adjacent rows and are solved together.
 
     `center` is one number or one for each slice, and `options` go to the pipeline. `views`, the number that the
     filled scan will have, matters only to `denoise_gain`.
     """
     stack = torch.tensor(np.asarray(measured)).reshape(-1, *np.shape(measured)[-2:])
-    geometry = Geometry.circular(angles, len(stack), stack.shape[2], center, beam, adjacent=False)
+    geometry = replace(read_geometry(stack.shape, geometry, angles, center, beam, False), adjacent=False)
+    if not geometry.is_settled:
+        geometry = settled_geometry(geometry, ViewPlan.of(geometry), stack.__getitem__, pipe.device)
+    gap, geometry = math.degrees(widest_gap(geometry.angles)), geometry.unrolled(geometry)[0]
     distinct = np.unique(
         match_angles(geometry.angles, geometry.angles)
     )  # A repeat of a hidden view would give it away.
     order = distinct[arc_order(geometry.angles[distinct])]
     stack, geometry = stack[:, order], geometry.select(order)
     angles, hidden = geometry.angles, views_to_hide(len(order))
-    found = [warning] if (warning := limited_angle_warning(angles)) else []
-    gap, truth = math.degrees(widest_gap(angles)), stack[:, hidden].numpy()
+    found = [warning] if (warning := geometry.gap_warning()) else []
+    truth = stack[:, hidden].numpy()
     known = ~np.isnan(truth)
     if not known.any() or not np.ptp(truth[known]):
         return SelfCheck(None, None, 0, gap, tuple(found))
 
     every = np.arange(len(angles))  # They are in order already, and equal gaps could make a second sort differ.
     plan = ViewPlan(geometry, geometry, every, every, every)
-    geometry = settled_geometry(geometry, plan, stack.__getitem__, pipe.device)
     method = Method(pipe, geometry, Options.among(options).settled(pipe, geometry))
     # With rows between the measured views, as in the real fill, which is what the networks know.
     between = geometry.at(angles[:-1] + np.mod(np.diff(angles), 2 * math.pi) / 2)

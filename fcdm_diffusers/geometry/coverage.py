@@ -80,13 +80,17 @@ class Coverage:
 
     def warning(self, slices: range) -> str | None:
         """A sentence if too few rays reach some of these slices."""
-        shares = self.seen_shares(slices)
-        pairs = zip(slices, shares < _ENOUGH_RAYS, strict=True)
-        runs = [[index for index, _ in run] for poor, run in groupby(pairs, lambda pair: pair[1]) if poor]
-        if not runs:
-            return None
-        return (
-            f"Too few rays reach the slices {' and '.join(f'{run[0]}:{run[-1] + 1}' for run in runs)}: up to "
-            f"{1 - shares.min():.0%} of them pass above or below the detector. Those slices are less sure, most of all "
-            "far from the axis, and their std says so."
-        )
+        return too_few_rays(slices, self.seen_shares(slices))
+
+
+def too_few_rays(slices: range, shares: np.ndarray) -> str | None:
+    """A sentence if some of these slices have too small a share of their rays."""
+    pairs = zip(slices, shares < _ENOUGH_RAYS, strict=True)
+    runs = [[index for index, _ in run] for poor, run in groupby(pairs, lambda pair: pair[1]) if poor]
+    if not runs:
+        return None
+    return (
+        f"Too few rays reach the slices {' and '.join(f'{run[0]}:{run[-1] + 1}' for run in runs)}: up to "
+        f"{1 - shares.min():.0%} of them pass above or below the detector. Those slices are less sure, most of all "
+        "far from the axis, and their std says so."
+    )

@@ -3,15 +3,22 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .angles import middle
+from .angles import limited_angle_warning, middle
 from .beams import ConeBeam, FanBeam
 from .coverage import Coverage
+from .poses import Poses, Shape
 from .ranges import grown, overlap
+from .stage import Stage
+
+if TYPE_CHECKING:
+    from .trajectory import Trajectory
+
+_STEEPEST_LEAN = 80.0  # degrees
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +30,8 @@ class Geometry:
         centers: the axis' column in each row, or `None` while it is still to be found.
         beam: `None` for a parallel beam.
         adjacent: whether the rows are neighbours on one detector, and so evidence for each other.
+        stage: what it does beside turning, in a helix or a laminography.
+        winding: set by `unrolled`: the radians of a path for each of `angles`.
     """
 
     angles: np.ndarray
@@ -31,6 +40,8 @@ class Geometry:
     centers: np.ndarray | None = None
     beam: FanBeam | None = None
     adjacent: bool = True
+    stage: Stage | None = None
+    winding: float | None = None
 
     @classmethod
     def circular(
@@ -52,6 +63,115 @@ class Geometry:
         )
         return geometry if center is None else geometry.about(center)
 
+    @classmethod
+    def helical(
+        cls,
+        angles: ArrayLike,
+        rows: int,
+        columns: int,
+        pitch: float,
+        center: float | None = None,
+        beam: FanBeam | None = None,
+    ) -> "Geometry":
+        """The sample moves by `pitch` towards the higher rows in each turn, and `angles` go on counting over the turns.
+
+        `pitch` is in the unit of the beam's lengths, and for a parallel beam in pixels.
+        """
+        circle = cls.circular(angles, rows, columns, center, beam)
+        heights = (circle.angles - (circle.angles.min() + circle.angles.max()) / 2) / (2 * math.pi) * pitch
+        return circle.on(Stage(np.outer(heights / circle.voxel_size, [0, 0, 1]), 0 * heights))
+
+    @classmethod
+    def laminography(
+        cls,
+        angles: ArrayLike,
+        rows: int,
+        columns: int,
+        lean: float,
+        center: float | None = None,
+        beam: FanBeam | None = None,
+    ) -> "Geometry":
+        """The axis leans from upright by `lean` radians, with its end at the higher rows away from the source."""
+        circle = cls.circular(angles, rows, columns, center, beam)
+        return circle.on(Stage(np.zeros((len(circle.angles), 3)), np.full(len(circle.angles), lean)))
+
+    @classmethod
+    def from_vectors(
+        cls,
+        vectors: ArrayLike,
+        rows: int,
+        columns: int,
+        shape: ArrayLike | None = None,
+        voxel_size: float | None = None,
+        parallel: bool = False,
+    ) -> "Trajectory":
+        """Any pose for each view, as ASTRA's `cone_vec` or `parallel3d_vec`.
+
+        Args:
+            vectors: `(views, 12)`: the source, or with `parallel` the rays' direction; the detector's middle; the step
+                to the next column; and that to the next row. Each is x, y, z from the volume's middle.
+            shape: the volume's (z, y, x). Voxel `[k, j, i]` lies at `voxel_size` · (i, j, k), less the same of the
+                middle. By default it holds all that was seen.
+            voxel_size: in the vectors' unit; by default a column's width in the volume.
+        """
+        from .trajectory import Trajectory
+
+        if (values := np.array(vectors, np.float64)).ndim != 2 or values.shape[1] != 12 or not len(values):
+            raise ValueError(f"vectors must be (views, 12), got the shape {values.shape}.")
+        return Trajectory.of(Poses(values.reshape(-1, 4, 3), rows, columns, parallel), shape, voxel_size)
+
+    def on(self, stage: Stage) -> "Geometry":
+        """This circle with a stage that also moves or leans."""
+        if not np.isfinite(stage.moves).all() or not (np.abs(stage.leans) <= math.radians(_STEEPEST_LEAN)).all():
+            raise ValueError(f"The stage's moves must be finite, and its axis lean by at most {_STEEPEST_LEAN:g}°.")
+        return replace(self, stage=stage, beam=self.beam and self.cone, adjacent=True)
+
+    def posed(self) -> "Trajectory":
+        """The same views, each with its pose. Every kind of geometry turns into that."""
+        from .trajectory import Trajectory
+
+        count, beam = len(self.angles), self.cone if self.beam else None
+        stage = self.stage or Stage(
+            np.zeros((count, 3)), np.zeros(count), shape=(self.rows, self.columns, self.columns)
+        )
+        column = beam.column_width if beam else 1.0
+        poses = stage.poses(self.angles, self.rows, self.columns, self.center, beam).mapped(column)
+        return replace(Trajectory.of(poses, stage.shape, column * (stage.voxel_size or 1)), angles=self.angles)
+
+    def unrolled(self, targets: "Geometry") -> tuple["Geometry", "Geometry"]:
+        """These views and the `targets`, with angles that order them along the scan and are equal only for equal views.
+
+        A circle's are so already. Any other path is laid out within one turn.
+        """
+        same = targets.beam == self.beam and np.array_equal(targets.row_centers, self.row_centers)
+        if self.is_circular and targets.is_circular and same:
+            return self, replace(self, angles=targets.angles)
+        return (posed := self.posed()).unrolled(posed if targets is self else targets)
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """As `from_vectors` takes them."""
+        return self.posed().vectors
+
+    @property
+    def parallel(self) -> bool:
+        return self.beam is None
+
+    @property
+    def shape(self) -> Shape:
+        """The volume's (z, y, x)."""
+        return (self.rows, self.columns, self.columns) if self.is_circular else self.posed().shape
+
+    @property
+    def voxel_size(self) -> float:
+        """In the unit of the beam's lengths, and for a parallel beam in pixels. Slices are in attenuation per voxel."""
+        return (self.beam.column_width if self.beam else 1.0) * (self.stage and self.stage.voxel_size or 1)
+
+    @property
+    def is_circular(self) -> bool:
+        """Whether this is one upright circle, where slice k is level with row k."""
+        return self.stage is None
+
     def about(self, center: float | ArrayLike) -> "Geometry":
         """With the axis at this column, or at one for each row."""
         centers = np.asarray(center, np.float64)
@@ -69,11 +189,11 @@ class Geometry:
 
     def select(self, views: Any) -> "Geometry":
         """Some of the views, by any NumPy index."""
-        return replace(self, angles=self.angles[views])
+        return replace(self, angles=self.angles[views], stage=self.stage and self.stage.select(views))
 
     def at(self, angles: np.ndarray) -> "Geometry":
         """The same instrument at other angles."""
-        return replace(self, angles=angles)
+        return replace(self, angles=angles, stage=self.stage and self.stage.between(self.angles, angles))
 
     def followed_by(self, other: "Geometry") -> "Geometry":
         """These views and then the other's, of the same instrument."""
@@ -122,15 +242,17 @@ class Geometry:
     def is_volume(self) -> bool:
         """Whether it takes the projector of a volume: the rays cross slices, or the table was moved sideways."""
         moved = self.beam is not None and self.beam.source_column is not None
-        return moved or (self.is_cone and not self.coverage.is_flat)
+        return not self.is_circular or moved or (self.is_cone and not self.coverage.is_flat)
 
     @property
     def couples_rows(self) -> bool:
         """Whether the rows are solved together. Otherwise each is a slice, and they can be streamed."""
-        return self.is_volume and self.is_cone
+        return not self.is_circular or (self.is_volume and self.is_cone)
 
     def rows_for(self, wanted: range, reach: int = 0) -> range:
         """The rows to read for these slices or rows, if a result depends on `reach` adjacent rows on either side."""
+        if not self.is_circular:
+            return range(self.rows)
         if self.couples_rows:
             return self.coverage.rows_for(wanted)
         return overlap(grown(wanted, reach * (self.adjacent and not self.is_volume)), range(self.rows))
@@ -143,6 +265,10 @@ class Geometry:
         return (
             self.coverage.trial_rows(heights_of) if self.is_cone else range(0, self.rows, math.ceil(self.rows / count))
         )
+
+    def gap_warning(self) -> str | None:
+        """A sentence if this is a limited-angle scan."""
+        return limited_angle_warning(self.angles)
 
     def unseen_warning(self, slices: range) -> str | None:
         """A sentence if too few rays reach some of these slices."""

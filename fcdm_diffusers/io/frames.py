@@ -191,6 +191,8 @@ class Recording:
     instrument: Instrument = field(default_factory=Instrument)
     fan: Mapping[str, float | None] | None = None  # FanBeam's lengths, where the file leaves no doubt of a fan
     pitch: float | None = None  # metres that a helix' sample moves in a turn, as `Instrument.heights` counts them
+    poses: dict[str, Any] | None = None  # `Trajectory.record`, and whether its lengths are "in_mm"
+    sample_may_leave: bool = False  # the view, as at the ends of a helix, so that an empty frame is a view too
     other_geometry: list[str] = field(default_factory=list)  # what the file states, and `Instrument` cannot
     origin: Any = None  # the reader's word to the writer of the same format, which keeps the metadata
     notes: list[str] = field(default_factory=list)

@@ -11,7 +11,7 @@ import numpy as np
 from ..geometry.motion import Motion
 from ..options.declaring import takes
 from ..options.reading import Reading
-from . import curved, formats, selection, sources, trajectory, turns
+from . import curved, formats, selection, sources, trajectory, turns, vectors
 from .angles.units import counter_warnings, in_radians
 from .axes import settle_axes
 from .fan import LENGTHS, settle_fan
@@ -47,9 +47,10 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
     arc = how.angle_range is not None
     with ExitStack() as stack:
         recording = sources.read_recording(path, inner or how.entry, stack, how)
+        poses = vectors.stated_poses(recording, how)
         if not how.assume_still:
             trajectory.refuse_unapplied(name, recording)
-        found = None if arc else sources.read_angles(name, recording, how)
+        found = vectors.as_numbers(poses) if poses else None if arc else sources.read_angles(name, recording, how)
         axes_in_doubt = settle_axes(name, recording, how.axes, found) and not recording.flats
         check_shape(name, *recording.projections.shape)
         count, rows, columns = recording.projections.shape
@@ -60,15 +61,19 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
             raise ValueError(recording.time_points)
         _check_size(name, chosen.sum(), rows, columns)
         window = Window.of(how, rows, columns)
-        center, fan = _geometry(name, recording, how, window)
+        center, fan = (None, None) if poses else _geometry(name, recording, how, window)
         paganin = settle_paganin(name, how, recording, fan, window.shape[0]) if how.paganin else None
 
+        recording.sample_may_leave = bool(
+            poses or how.pitch or recording.pitch or trajectory.rises(recording.instrument)
+        )
         sample, found, numbers = _choose_views(name, recording, found, chosen, how)
         recording.numbers = numbers
-        found, written = selection.settle_angles(name, recording, found)
-        planned, angle_note = in_radians(name, written, found, "degrees" if arc else how.angle_units)
-        recording.warnings += [] if arc or how.angle_units else counter_warnings(written, found)
-        planned = sources.directed(planned, recording, how)
+        if poses and found:
+            posed = vectors.trajectory_of(name, recording, poses, found, window, how)
+            planned, angle_note = posed.angles, "The views' poses are those of the vectors."
+        else:
+            posed, (planned, angle_note) = None, _angles(name, recording, found, how)
         no_angle = dict.fromkeys(np.flatnonzero(np.isnan(planned)).tolist(), "no angle")
         recording.absent = no_angle | recording.absent
 
@@ -77,11 +82,15 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
         recording.warnings += selection.unusable_ends(recording, usable, numbers, how) if arc and chosen.all() else []
         if how.assume_still:
             recording.instrument = recording.instrument.as_one_circle()
-        else:
+        elif posed is None:
+            trajectory.apply_flags(name, recording, how)
             recording.instrument = trajectory.settle(name, recording, planned, usable)
-            trajectory.check_circle(name, recording.instrument)
             if recording.instrument.is_one_circle:
                 recording.warnings += turns.check_turns(name, planned[usable], numbers[usable], inspection.coarse)
+        of_views = recording.instrument.of_views(usable, count)
+        way = posed.select(usable) if posed else trajectory.stage_of(name, of_views, how, fan is not None)
+        if way and (how.independent_rows or how.beam == "fan"):
+            raise ValueError(f"The rays of {name} cross many slices: leave out --independent-rows and --beam fan.")
         shape = f"{count} views × {rows} rows × {columns} columns of {recording.projections.array.dtype.name}"
         notes = [f"{name}: {recording.format}, {shape}.", *recording.notes, angle_note, *inspection.notes]
         for warning in recording.warnings:
@@ -106,9 +115,20 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
             fan=fan,
             processing=Processing(detector, window, paganin, _motion(recording, usable, window)),
             reading=how,
+            trajectory=way,
         )
         scan = curved.flattened(scan) if scan.instrument.is_curved else scan
+        scan.notes[1:1] = [] if scan.is_circular else [trajectory.described(scan.geometry)]
         return replace(scan, open_files=stack.pop_all())
+
+
+def _angles(name: str, recording: Recording, found: Angles | None, how: Reading) -> tuple[np.ndarray, str]:
+    """Radians for each projection, or NaN; and a note on them."""
+    arc = how.angle_range is not None
+    found, written = selection.settle_angles(name, recording, found)
+    planned, note = in_radians(name, written, found, "degrees" if arc else how.angle_units)
+    recording.warnings += [] if arc or how.angle_units else counter_warnings(written, found)
+    return sources.directed(planned, recording, how), note
 
 
 def _geometry(
@@ -166,7 +186,8 @@ def _choose_views(
         selection.settle_angles(name, recording, angles)
     sample = read_sample(recording.projections, recording.absent)
     fitting, is_view = selection.angles_if_they_fit(recording, angles), np.ones(len(numbers), bool)
-    if not how.keep_odd_frames and (fitting is None or not recording.flats):
+    all_are_views = recording.sample_may_leave and (arc or fitting is not None)
+    if not (how.keep_odd_frames or all_are_views) and (fitting is None or not recording.flats):
         is_view = selection.take_out_references(recording, sample, how)
         sample, numbers = sample.pick(is_view), numbers[is_view]
         angles = angles if angles is None or fitting is None else replace(angles, values=fitting[is_view])

@@ -90,6 +90,7 @@ def parse_record(content: str | bytes, recording: Recording, place: object) -> d
 def restore(recording: Recording, record: dict[str, Any], measured: np.ndarray) -> None:
     """Give one of our own outputs back what its format has no place for."""
     recording.instrument = recording.instrument.completed(record.get("instrument", {}))
+    recording.poses = record.get("trajectory")
     recording.fan = record.get("fan") or recording.fan
     if len(measured) == recording.projections.shape[0]:
         replaced = bool(record.get("measured_replaced"))

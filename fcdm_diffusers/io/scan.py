@@ -9,7 +9,10 @@ from typing import Self
 
 import numpy as np
 
+from ..geometry import ConeBeam, FanBeam, Geometry
 from ..geometry.motion import Motion
+from ..geometry.stage import Stage
+from ..geometry.trajectory import Trajectory
 from ..options.reading import Reading
 from .frames import Frames, Recording
 from .instrument import Instrument
@@ -72,6 +75,7 @@ class Scan:
         warnings: What may make the result wrong. `open_scan` also issues each as a `ScanWarning`.
         fan: The `source_distance`, `detector_distance` and `pixel_size` of a `FanBeam`; None for a parallel beam.
         reading: The options that it was opened with.
+        trajectory: For a scan that is no upright circle, what its stage does or its views' poses. See `geometry`.
     """
 
     path: Path
@@ -91,6 +95,7 @@ class Scan:
     reading: Reading = field(repr=False)
     warnings: list[str] = field(default_factory=list)
     fan: dict[str, float] | None = None
+    trajectory: Stage | Trajectory | None = field(default=None, repr=False)
     _clear_rows: set[int] = field(default_factory=set, init=False, repr=False)  # read, and without opaque shadows
 
     def line_integrals(self, rows: slice = slice(None), keep_gaps: bool = False) -> np.ndarray:
@@ -125,6 +130,33 @@ class Scan:
         """Whether the rows share one source. Otherwise each is a fan, or the beam is parallel."""
         return self.fan is not None and self.has_adjacent_rows and self.reading.beam != "fan"
 
+    @property
+    def is_circular(self) -> bool:
+        return self.trajectory is None
+
+    @property
+    def beam(self) -> FanBeam | None:
+        fan = FanBeam.of(self.fan and self.fan | {"source_column": self.instrument.source_column})
+        return ConeBeam.about(fan, self.instrument.source_row) if fan and self.is_cone else fan
+
+    @property
+    def geometry(self) -> Geometry:
+        """As the file and the options state it, for the pipeline. The axis and the sense may still be open."""
+        if isinstance(self.trajectory, Trajectory):
+            return self.trajectory
+        circle = Geometry.circular(self.angles, self.rows, self.columns, self.center, self.beam, self.has_adjacent_rows)
+        return circle.on(self.trajectory) if self.trajectory else circle
+
+    @property
+    def voxel_size(self) -> float | None:
+        """The width of the slices' voxels in metres, if it is known."""
+        scale = self.trajectory.voxel_size if isinstance(self.trajectory, Stage) else None
+        return (width := self.instrument.voxel_size) and width * (scale or 1)
+
+    def require_circle(self, what: str) -> None:
+        if not self.is_circular:
+            raise ValueError(f"{what} takes only circular scans, and {self.path} is helical or has another trajectory.")
+
     def moved(self, tilt: float = 0.0, center: float = 0.0, shifts: np.ndarray | None = None) -> "Scan":
         """This scan as an upright, steady detector would have taken it. The two share their open files.
 
@@ -151,7 +183,9 @@ class Scan:
         changes = (repr(self.window), paganin and astuple(paganin), self.reading.hardening, correction.negated)
         geometry = (self.center, self.fan, self.instrument.known(), self.is_cone, self.has_adjacent_rows, motion.tilt)
         digest = hashlib.sha256(json.dumps([files, reading, changes, geometry]).encode())
-        for array in (self.angles, self.frames.positions, correction.flats, correction.dark, motion.shifts):
+        posed = None if self.is_circular else self.geometry.posed()
+        poses = posed and np.r_[posed.vectors.ravel(), posed.shape, posed.voxel_size]
+        for array in (poses, self.angles, self.frames.positions, correction.flats, correction.dark, motion.shifts):
             digest.update(np.ascontiguousarray([] if array is None else array).data)
         return digest.hexdigest()
 

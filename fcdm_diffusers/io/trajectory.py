@@ -4,6 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..geometry import Geometry
+from ..geometry.stage import Stage
+from ..options.reading import Reading
 from .frames import Recording, listed
 from .instrument import MOVES, Instrument
 
@@ -55,21 +58,57 @@ def shows(lean: float, columns: float) -> bool:
     return bool(abs(np.sin(lean)) * columns / 2 > 1)
 
 
-def check_circle(name: str, instrument: Instrument) -> None:
-    """Refuse a scan whose stage travels or whose axis leans. One that only jitters, against rings, passes."""
-    moves = {way: np.array(getattr(instrument, field) or []) for field, way in _WAYS.items()}
-    causes = [
-        f"the stage moves {1e3 * np.ptp(at):.3g} mm {way}" for way, at in moves.items() if travels(at, instrument)
-    ]
-    if instrument.leans:
-        causes.append(f"the axis leans by {np.rad2deg(np.abs(instrument.leans).max()):.3g}°")
-    if instrument.is_helical and not instrument.heights:
-        causes.append("the file calls it helical, and does not say how the stage rises")
-    if causes:
+def apply_flags(name: str, recording: Recording, how: Reading) -> None:
+    """--pitch and --laminography take the place of what the file says."""
+    instrument, count = recording.instrument, recording.projections.shape[0]
+    if how.pitch is not None:
+        recording.pitch, instrument = how.pitch / 1e3, replace(instrument, heights=None, is_helical=None)
+    if how.laminography is not None:
+        instrument = replace(instrument, leans=(np.deg2rad(how.laminography),) * count)
+    if instrument.is_helical and not (instrument.heights or recording.pitch):
         raise ValueError(
-            f"{name} is a helical, laminographic or other scan that is not one upright circle: {listed(causes)}. "
-            f"{_WAY_OUT}"
+            f"{name} is a helical scan, and its file does not say how the stage rises. Give --pitch. {_WAY_OUT}"
         )
+    recording.instrument = instrument
+
+
+def stage_of(name: str, instrument: Instrument, how: Reading, has_source: bool) -> Stage | None:
+    """From the moves and leans of the views. None for an upright circle."""
+    moves = [instrument.sideways, instrument.depths if has_source else None, instrument.heights]
+    if not (count := max(len(part or ()) for part in (*moves, instrument.leans))):
+        if how.shape or how.voxel_size:
+            raise ValueError(
+                f"--shape and --voxel-size are not for {name}, which is one upright circle: give --size or --bin."
+            )
+        return None
+    if not (column := instrument.voxel_size) and (any(moves) or how.voxel_size):
+        raise ValueError(
+            f"The stage of {name} moves, as in a helical scan, and how far in pixels is not known. "
+            f"Give --pixel-size. {_WAY_OUT}"
+        )
+    pixel, height = instrument.pixel_size, instrument.pixel_height
+    path = np.column_stack([np.divide(part or [0] * count, column or 1) for part in moves])
+    return Stage(
+        path - [0, 0, (path[:, 2].min() + path[:, 2].max()) / 2],  # The volume's middle is half way up.
+        np.array(instrument.leans or [0.0] * count),
+        row_height=height / pixel if height and pixel else 1.0,
+        shape=(how.shape[0], how.shape[1], how.shape[2]) if how.shape else None,
+        voxel_size=how.voxel_size and column and how.voxel_size / 1e3 / column,
+    )
+
+
+def described(geometry: Geometry) -> str:
+    """A note on a scan that is no upright circle."""
+    kinds = ["Each view has a pose of its own"]
+    if (stage := geometry.stage) is not None:
+        ways = zip(("sideways", "along the beam", "along the axis"), np.ptp(stage.moves, axis=0), strict=True)
+        kinds = [f"the sample moves by {length:.4g} columns {way}" for way, length in ways if length]
+        kinds += [f"the axis leans by {np.rad2deg(np.abs(stage.leans).max()):.3g}°"] * bool(stage.leans.any())
+    return f"{listed(kinds).capitalize()}, so the volume is solved as a whole."
+
+
+def rises(instrument: Instrument) -> bool:
+    return travels(np.array(instrument.heights or [], float), instrument)
 
 
 def travels(positions: np.ndarray, instrument: Instrument) -> bool:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry.trajectory import Trajectory
 from .frames import BinaryArray
 from .instrument import Instrument
 from .origin import Origin
@@ -37,6 +38,8 @@ class Volume:
     rows: range | None = None  # those of its detector that are written, if not all
     counts: bool = False  # turn the transmission that is handed over into counts
     keeps_flips: bool = True  # otherwise the detector's flips are undone, for a format that cannot state them
+    trajectory: Trajectory | None = None  # of the views here, if the scan is no upright circle
+    places: np.ndarray | None = None  # then, where each of the scan's views lies among them
 
     @property
     def roles(self) -> list[str]:
@@ -103,8 +106,9 @@ class Volume:
         angles, margin = np.rad2deg(self.scan.angles), (self.degrees[1] - self.degrees[0]) / 2
         first, last = self.degrees[0] - margin, self.degrees[-1] + margin
         along = np.where((angles >= first) & (angles <= last), angles, (angles - first) % 360 + first)
+        own, along = (self.degrees, along) if self.places is None else (np.arange(len(self.degrees)), self.places)
         places, views = np.unique(along.round(6), return_index=True)
-        position = np.interp(self.degrees, places, np.arange(len(places)))
+        position = np.interp(own, places, np.arange(len(places)))
         if values.dtype.kind != "f":
             return values[views[np.rint(position).astype(int)]]
         position = np.where(self.measured, np.rint(position), position)
@@ -116,7 +120,18 @@ class Volume:
     def record(self) -> dict[str, Any]:
         head = {"program": PROGRAM, "format_version": FORMAT_VERSION, "values": self.stored_values, "shape": self.shape}
         set_up = {"instrument": self.instrument.known(), "fan": self.fan, "measured_replaced": self.replaced}
+        set_up |= {"trajectory": self._poses(self.trajectory)} if self.trajectory else {}
         return head | set_up | self.details | (self._flipped_details() if any(self.flips) else {})
+
+    def _poses(self, trajectory: Trajectory) -> dict[str, Any]:
+        """Of the pixels as they are written, in millimetres if their size is known."""
+        assert self.scan is not None
+        part, voxel = trajectory.cropped(self.detector_rows), self.scan.voxel_size
+        part = replace(
+            part,
+            poses=replace(part.poses, vectors=part.poses.vectors * np.where([0, 0, *self.flips[::-1]], -1, 1)[:, None]),
+        )
+        return (replace(part, voxel=1e3 * voxel) if voxel else part).record() | {"in_mm": bool(voxel)}
 
     def _index(self, axis: int, index: float) -> float:
         return self.shape[axis] - 1 - index if self.flips[axis - 1] else index

@@ -10,6 +10,9 @@ from .declaring import Declared, Group, Kind, number, one_of, option, whole
 _Path = str | os.PathLike[str]
 References = _Path | Sequence[_Path] | float | None
 Span = str | slice | tuple[int | None, int | None]
+_LENGTHS = ("source_distance", "detector_distance", "pixel_size", "pitch")
+_IN_VECTORS = (*_LENGTHS, "center", "source_row", "source_column", "curved", "laminography")
+_ANGLES = ("angles", "angle_range", "angle_key", "reverse_angles")
 _POSITIVE = number("a number above 0", 1e-30)
 _TERM = Kind(
     "auto, or a polynomial's factors",
@@ -57,6 +60,30 @@ class Reading(Declared):
     curved: bool = option(False, "the columns lie at equal angles, on an arc about the source", group=Group.GEOMETRY)
     independent_rows: bool = option(False, "the rows are unrelated slices, not neighbours", group=Group.GEOMETRY)
     parallel: bool = option(False, "take the beam as parallel, whatever the file says", group=Group.GEOMETRY)
+    pitch: float | None = option(
+        None, "a helix: how far the sample rises in a turn", number("millimetres"), metavar="MM", group=Group.GEOMETRY
+    )
+    laminography: float | None = option(
+        None,
+        "how far the axis leans from upright towards the beam",
+        number("an angle from -80 to 80 degrees", -80, 80),
+        metavar="DEGREES",
+        group=Group.GEOMETRY,
+    )
+    vectors: _Path | None = option(
+        None, "any trajectory: ASTRA's 12 numbers for each view, in millimetres", metavar="FILE", group=Group.GEOMETRY
+    )
+    voxel_size: float | None = option(
+        None, "for these three (default: a column's width in the sample)", _POSITIVE, metavar="MM", group=Group.GEOMETRY
+    )
+    shape: Sequence[int] | None = option(
+        None,
+        "the volume's voxels, for them too (default: all that was seen)",
+        whole(1),
+        nargs=3,
+        metavar=("Z", "Y", "X"),
+        group=Group.GEOMETRY,
+    )
 
     angles: _Path | None = option(
         None, "a list, table or FILE::DATASET with one angle for each projection", metavar="FILE", group=Group.ANGLES
@@ -141,7 +168,11 @@ class Reading(Declared):
             object.__setattr__(self, "hardening", "auto")
         terms = self.hardening_terms
         arc, listed = self.angle_range, self.angles is not None
+        beside = [name.replace("_", "-") for name in (*_IN_VECTORS, *_ANGLES) if getattr(self, name)]
+        moves = self.vectors is not None or self.pitch or self.laminography
         for wrong, message in [
+            (self.vectors is not None and beside, f"--vectors give every pose: leave out --{' and --'.join(beside)}."),
+            (moves and self.assume_still, "--assume-still takes a scan as one upright circle: leave it out."),
             (listed and arc, "Give --angles or --angle-range, not both."),
             (self.angle_column is not None and not listed, "--angle-column goes with --angles FILE."),
             (self.angle_key is not None and (listed or arc), "--angle-key takes the place of other angles."),

@@ -12,6 +12,7 @@ from .projectors.cone import ConeProjector
 from .projectors.fan import FanProjector
 from .projectors.parallel import NufftProjector
 from .projectors.torch_radon import TorchRadonProjector
+from .projectors.trajectory import TrajectoryProjector
 
 __all__ = [
     "ConeBeam",
@@ -22,6 +23,7 @@ __all__ = [
     "NufftProjector",
     "Projector",
     "TorchRadonProjector",
+    "TrajectoryProjector",
     "fbp",
     "find_center",
 ]

@@ -33,7 +33,19 @@ def grid_pixel(views: int, columns: int) -> float:
     return max(1.0, columns / max(640, 2 * math.sqrt(views * columns)))
 
 
-class Grid:
+@dataclass(eq=False)
+class Plane:
+    """What the prior is told of a slice's grid."""
+
+    disc: Tensor
+    sparsity: Tensor
+    """Each pixel's radius times the angular step."""
+    pixel: float
+    shares: np.ndarray
+    """The range of directions that each view stands for."""
+
+
+class Grid(Plane):
     """A disc of `size` pixels about the axis, seen by a detector that is widened to cover it.
 
     It is built about the middle of that detector, so that slices with different axes can share it.
@@ -48,6 +60,7 @@ class Grid:
             torch.as_tensor(values, dtype=torch.float32, device=device)
             for values in (reach / pixel**2, disc(size), radii(size) * step)
         )
+        self.pixel, self.shares = pixel, projector.shares()
         self.rays = root_of_ray_weights(projector, device)
 
     def unseen(self, first: int, columns: int, missing: Tensor | None = None) -> Tensor:

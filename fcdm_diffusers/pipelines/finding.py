@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..calibration.axis import find_geometry
+from ..calibration.trajectory import Sample, fit_trajectory
 from ..geometry import Geometry
 from ..physics.interpolation import bridge_gaps
 from ..recon.plan import ViewPlan
@@ -21,6 +22,11 @@ def settled_geometry(
     """With the axis, and the way that a fan turns."""
     if geometry.is_settled:
         return geometry
+    if not geometry.is_circular:
+        views = geometry.select(plan.rows)
+        sample = Sample.of(lambda rows: torch.stack([read(row)[plan.rows] for row in rows]), views)
+        found = fit_trajectory(sample, views, doubt_signs=False).geometry
+        return replace(geometry, centers=found.centers, beam=found.beam)
     rows = geometry.trial_rows(lambda some: [plan.measured(read(row))[2] for row in some], _SAMPLED_ROWS)
     spread = [plan.measured(read(row)) for row in rows[:: math.ceil(len(rows) / _SAMPLED_ROWS)]]
     tallest = max(span for _, _, span in spread) or 1.0

@@ -1,7 +1,7 @@
 """The one place where the pipeline's input is checked and coerced."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -100,8 +100,16 @@ def _check_finite(sinograms: Tensor, rows: np.ndarray, gaps: Tensor | None) -> N
             )
 
 
-def read_geometry(shape: tuple[int, ...], angles: Any, center: Any, beam: FanBeam | None, adjacent: bool) -> Geometry:
+def read_geometry(
+    shape: tuple[int, ...], given: Geometry | None, angles: Any, center: Any, beam: FanBeam | None, adjacent: bool
+) -> Geometry:
     """That of sinograms `(rows, views, columns)`, from a call's arguments."""
+    if given is not None:
+        if not isinstance(given, Geometry) or any(part is not None for part in (angles, center, beam)):
+            raise ValueError("geometry takes a Geometry, in the place of angles, center and beam.")
+        if (own := (given.rows, len(given.angles), given.columns)) != tuple(shape):
+            raise ValueError(f"geometry has {own} rows, views and columns, but the sinograms have {tuple(shape)}.")
+        return given
     rows, views, columns = shape
     if angles is None and isinstance(beam, FanBeam):
         raise ValueError(
@@ -112,8 +120,15 @@ def read_geometry(shape: tuple[int, ...], angles: Any, center: Any, beam: FanBea
     return Geometry.circular(angles, rows, columns, None if center is None else _array(center), beam, adjacent)
 
 
-def read_targets(geometry: Geometry, target_angles: Any) -> Geometry:
-    return geometry if target_angles is None else geometry.at(_angles("target_angles", target_angles, None))
+def read_targets(geometry: Geometry, target_angles: Any, given: Geometry | None) -> Geometry:
+    """What is left open of the `given` targets is as in `geometry`."""
+    if given is None:
+        return geometry if target_angles is None else geometry.at(_angles("target_angles", target_angles, None))
+    if not isinstance(given, Geometry) or target_angles is not None:
+        raise ValueError("target_geometry takes a Geometry, in the place of target_angles.")
+    if (given.rows, given.columns, given.parallel) != (geometry.rows, geometry.columns, geometry.parallel):
+        raise ValueError("target_geometry must have the rows, the columns and the kind of beam of the measured views.")
+    return given if given.is_settled else replace(given, centers=geometry.centers, beam=geometry.beam)
 
 
 def read_request(sinogram: Any, mask: Any) -> Request:

@@ -16,7 +16,6 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..geometry import ConeBeam, FanBeam, Geometry
-from ..geometry.angles import limited_angle_warning
 from ..models import BFDCAutoencoderKL, FCDMUNet2DModel, FEMEModel, SlicePriorModel
 from ..physics.volume.stacks import Workspace, each, read_one
 from ..recon.conditioning import LITERAL_PLANES, PRIOR_PLANES
@@ -140,7 +139,9 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         angles: ArrayLike | Tensor | None = None,
         center: float | ArrayLike | None = None,
         *,
+        geometry: Geometry | None = None,
         target_angles: ArrayLike | Tensor | None = None,
+        target_geometry: Geometry | None = None,
         beam: FanBeam | None = None,
         adjacent: bool = False,
         denoise: bool = False,
@@ -166,7 +167,9 @@ class FCDMInpaintPipeline(DiffusionPipeline):
                 read. By default the all-NaN rows.
             angles: radians, in any order and spacing. By default an even half turn, end excluded.
             center: the rotation axis as a column index, or one for each slice. By default it is found, once for all.
+            geometry: in the place of `angles`, `center`, `beam` and `adjacent`; for any kind of scan.
             target_angles: the angles of the result. By default `angles`.
+            target_geometry: or else its views' poses.
             beam: a `FanBeam`, or a `ConeBeam`, whose slices are the detector's rows. By default the beam is parallel.
             adjacent: the slices are neighbouring rows of one scan, and are evidence for each other.
             denoise: estimate the measured views too.
@@ -186,8 +189,8 @@ class FCDMInpaintPipeline(DiffusionPipeline):
             output_type: "np" or "pt".
         """
         options, request = Options.among(locals()), self._request(sinogram, mask, output_type)
-        geometry = read_geometry(request.sinograms.shape, angles, center, beam, adjacent)
-        plan = ViewPlan.of(geometry, request.missing, targets := read_targets(geometry, target_angles))
+        geometry = read_geometry(request.sinograms.shape, geometry, angles, center, beam, adjacent)
+        plan = ViewPlan.of(geometry, request.missing, targets := read_targets(geometry, target_angles, target_geometry))
         options, idle = options.settled(self, plan.geometry), not (len(plan.wanted.angles) or denoise)
         if idle and request.gaps is None:
             if mask is None and targets is geometry:
@@ -197,14 +200,16 @@ class FCDMInpaintPipeline(DiffusionPipeline):
             plan = replace(plan, geometry=Geometry.circular(plan.geometry.angles, geometry.rows, geometry.columns))
         else:
             geometry = settled_geometry(geometry, plan, request.read, self._execution_device)
-            plan = ViewPlan.of(geometry, request.missing, read_targets(geometry, target_angles))
+            plan = ViewPlan.of(geometry, request.missing, read_targets(geometry, target_angles, target_geometry))
         if len(plan.wanted.angles):
-            _warn(limited_angle_warning(plan.geometry.angles))
+            _warn(plan.geometry.gap_warning())
 
         method = Method(self, plan.geometry, options, _generators(generator, geometry.rows))
         read = self._reader(request.read, plan, options)
         scale = None if idle and request.gaps is None else method.shared_error_scale(read, plan.wanted)
-        stacks = self._collect(method.fill(read, range(geometry.rows), plan, scale), request, output_type)
+        stacks = self._collect(
+            method.fill(read, range(geometry.rows), plan, scale), geometry.rows, request, output_type
+        )
         return FCDMPipelineOutput(*stacks, geometry=geometry) if return_dict else tuple(stacks)  # type: ignore[misc]
 
     @torch.no_grad()
@@ -215,6 +220,7 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         angles: ArrayLike | Tensor | None = None,
         center: float | ArrayLike | None = None,
         *,
+        geometry: Geometry | None = None,
         beam: FanBeam | None = None,
         adjacent: bool = False,
         return_std: bool = False,
@@ -237,14 +243,16 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         """
         require_prior(self, "reconstruct")
         options, request = Options.among(locals()), self._request(sinogram, mask, output_type)
-        geometry = read_geometry(request.sinograms.shape, angles, center, beam, adjacent)
+        geometry = read_geometry(request.sinograms.shape, geometry, angles, center, beam, adjacent)
         options = options.settled(self, (plan := ViewPlan.of(geometry, request.missing)).geometry)
         geometry = settled_geometry(geometry, plan, request.read, self._execution_device)
-        plan, every = ViewPlan.of(geometry, request.missing), range(geometry.rows)
-        _warn(limited_angle_warning(plan.geometry.angles), geometry.unseen_warning(every))
+        plan, every = ViewPlan.of(geometry, request.missing), range(plan.geometry.shape[0])
+        _warn(plan.geometry.gap_warning(), plan.geometry.unseen_warning(every))
 
         read = plan.reader(request.read, self._execution_device, without_stuck=True)
-        stacks = self._collect(Method(self, plan.geometry, options).reconstruct(read, every), request, output_type)
+        stacks = self._collect(
+            Method(self, plan.geometry, options).reconstruct(read, every), len(every), request, output_type
+        )
         return FCDMSliceOutput(*stacks, geometry=geometry) if return_dict else tuple(stacks)  # type: ignore[misc]
 
     def row_reach(self, rounds: int | None = None) -> int:
@@ -256,11 +264,13 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         self,
         read: Callable[[int], ArrayLike],
         rows: range,
-        total_rows: int,
-        angles: ArrayLike,
-        center: float | ArrayLike,
+        total_rows: int | None = None,
+        angles: ArrayLike | None = None,
+        center: float | ArrayLike | None = None,
         *,
+        geometry: Geometry | None = None,
         target_angles: ArrayLike | None = None,
+        target_geometry: Geometry | None = None,
         slices: bool = False,
         calibration: Sequence[float] | None = None,
         seed: int = 0,
@@ -280,6 +290,7 @@ class FCDMInpaintPipeline(DiffusionPipeline):
                 For a cone, one row is read ahead of its turn as well.
             total_rows: the detector's rows.
             center: one number, or one for each of `total_rows`.
+            geometry: in the place of `total_rows`, `angles`, `center`, `beam` and `adjacent`.
             slices: yield what `reconstruct` gives, not the views at `target_angles`.
             calibration: the self-check's, for `return_std`. Without it each row is calibrated, at twice the cost.
             seed: of the samples.
@@ -287,8 +298,6 @@ class FCDMInpaintPipeline(DiffusionPipeline):
             beam: must have its `sense`.
             options: as in the call, or with `slices` as in `reconstruct`.
         """
-        if rows.step != 1 or not 0 <= rows.start < rows.stop <= total_rows:
-            raise ValueError(f"rows must be a run of the rows 0 to {total_rows - 1}, got {rows}.")
         given = Options(**options)
         if slices:
             require_prior(self, "slices")
@@ -301,18 +310,25 @@ class FCDMInpaintPipeline(DiffusionPipeline):
                 require_prior(self, "missing pixels")
             return views
 
-        reach = self.row_reach(given.rounds) if adjacent or isinstance(beam, ConeBeam) else 0
-        geometry = read_geometry(
-            (total_rows, *sinogram(max(0, rows.start - reach)).shape), angles, center, beam, adjacent
-        )
+        total = geometry.shape[0] if geometry and slices else geometry.rows if geometry else total_rows or 0
+        if rows.step != 1 or not 0 <= rows.start < rows.stop <= total:
+            raise ValueError(f"rows must be a run of the rows 0 to {total - 1}, got {rows}.")
+        if geometry is None:
+            reach = self.row_reach(given.rounds) if adjacent or isinstance(beam, ConeBeam) else 0
+            shape = total, *sinogram(max(0, rows.start - reach)).shape
+            geometry = read_geometry(shape, None, angles, center, beam, adjacent)
         if not geometry.is_settled:
-            raise ValueError("A stream cannot look ahead to find the way that the fan turns: give beam its sense.")
-        plan = ViewPlan.of(geometry, None, read_targets(geometry, target_angles))
+            raise ValueError(
+                "A stream cannot look ahead to find the axis or the way that a fan turns: give center and beam's sense."
+            )
+        plan = ViewPlan.of(geometry, None, read_targets(geometry, target_angles, target_geometry))
         settled = given.settled(self, plan.geometry)
         method = Method(self, plan.geometry, settled, _seeded(seed), workspace)
         again: Callable[[int], Tensor] = sinogram
         if geometry.couples_rows:  # Each row is needed several times, and by several threads.
-            (copy,) = method.workspace().make(each(lambda row: [sinogram(row)]), geometry.rows_for(rows), 8, alone=True)
+            (copy,) = method.workspace().make(
+                each(lambda row: [sinogram(row)]), plan.geometry.rows_for(rows), 8, alone=True
+            )
             again = partial(read_one, copy)
         if slices:
             results = method.reconstruct(plan.reader(again, self._execution_device, without_stuck=True), rows)
@@ -339,9 +355,8 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         read = plan.reader(sinogram, self._execution_device)
         return read if len(plan.wanted.angles) or options.denoise or plan.geometry.is_volume else unless_complete
 
-    def _collect(self, results: Iterable[Result], request: Request, output_type: str) -> list[Any]:
+    def _collect(self, results: Iterable[Result], count: int, request: Request, output_type: str) -> list[Any]:
         """The slices' values, and their std if there is one, each stacked as the input was."""
-        count = len(request.sinograms)
         stacks: list[Tensor] = []
         with self.progress_bar(total=count) as bar:
             for index, parts in enumerate(results):
@@ -350,7 +365,7 @@ class FCDMInpaintPipeline(DiffusionPipeline):
                     stack[index] = part
                 bar.update()
         self.maybe_free_model_hooks()
-        stacks = [stack if request.batched else stack[0] for stack in stacks]
+        stacks = [stack if request.batched or count > 1 else stack[0] for stack in stacks]
         return stacks if output_type == "pt" else [_to_numpy(stack) for stack in stacks]
 
 

@@ -13,14 +13,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..models.prior import FORMS, NEIGHBOURS
-from ..physics import compiled
+from ..physics import compiled, solver
 from ..physics.filters import rms
-from ..physics.solver import Grid
 from ..physics.survey import Survey
 from . import statistics
 
 OFFSETS = tuple(offset for offset in range(-NEIGHBOURS, NEIGHBOURS + 1) if offset)
 _TAME = 8.0
+_LEAST_WANTING = 0.02  # A slice that no ray reaches has no correction, which is far from all that the prior has met.
 _LIKENESS_BLOCK, _UNLIKE = 8, 0.3  # A neighbour whose blocks differ by this share of the slice's RMS counts as absent.
 
 
@@ -52,7 +52,7 @@ class SliceState(Adjacent, Protocol):
     @property
     def unseen(self) -> Tensor: ...
     @property
-    def grid(self) -> Grid: ...
+    def grid(self) -> solver.Plane: ...
     @property
     def found(self) -> Survey: ...
 
@@ -118,9 +118,9 @@ def gather_evidence(state: SliceState, neighbours: Sequence[Neighbour], version:
     _tame(planes[Plane.UNSEEN], 1, (6, state.unseen))
     _tame(planes[Plane.SPARSITY], 1, (1, _sparsity_plane(grid)))
 
-    views, pixel = len(state.clean_misfit), grid.projector.pixel
+    views, pixel = len(state.clean_misfit), grid.pixel
     noise = state.found.noise / math.sqrt(views * pixel**3)
-    ratios = [10 * scale / spread, 2 * wanting / scale, noise / scale + 0.03, pixel, views / 64]
+    ratios = [10 * scale / spread, max(2 * wanting / scale, _LEAST_WANTING), noise / scale + 0.03, pixel, views / 64]
     company = len(alike) / len(OFFSETS)
     nearest = [other.clean_misfit for offset, other in alike.items() if abs(offset) == 1]
     constants = [*map(math.log, ratios), state.found.sees_air, company, 2 * rms(planes[Plane.ADJACENT])]
@@ -136,7 +136,7 @@ def gather_evidence(state: SliceState, neighbours: Sequence[Neighbour], version:
 
 
 @lru_cache(maxsize=1)
-def _sparsity_plane(grid: Grid) -> Tensor:
+def _sparsity_plane(grid: solver.Plane) -> Tensor:
     return grid.sparsity.log1p().add_(1).mul_(grid.disc).sub_(2)
 
 

@@ -1,17 +1,17 @@
 """The slice that a row's filled views give, and its expected error."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, pad
 
 from ..geometry.angles import gaps_after, middle
 from ..physics.stripes import without_rings
-from .evidence import on_grid
 from .fidelity import given_back, restraint
 from .rows import FilledRow
 from .voxels import without_overshoot
@@ -37,15 +37,16 @@ def _resampling(size: int, pixel: float, columns: int, device: torch.device) -> 
     return torch.from_numpy(np.sinc(lag) * np.sinc(lag / 16) * (np.abs(lag) < 16)).to(device, torch.float32)
 
 
-def _resampled(image: Tensor, pixel: float, size: int) -> Tensor:
-    if pixel == 1 and (size - len(image)) % 2 == 0:
-        return on_grid(image, size)
-    matrix = _resampling(len(image), pixel, size, image.device).to(image.dtype)
-    return matrix @ image @ matrix.T
+def _resampled(image: Tensor, pixel: float, shape: Sequence[int]) -> Tensor:
+    margins = [(side - len(image)) / 2 for side in shape]
+    if abs(pixel - 1) < 1e-9 and all(margin.is_integer() for margin in margins):
+        return pad(image, [int(margins[1])] * 2 + [int(margins[0])] * 2)
+    down, across = (_resampling(len(image), pixel, side, image.device).to(image.dtype) for side in shape)
+    return down @ image @ across.T
 
 
 class SliceParts(NamedTuple):
-    """What a slice is made of. The first four are on the prior's grid, whose pixels are `pixel` columns wide."""
+    """What a slice is made of. The first four are on the prior's grid, whose pixels are `pixel` of its own wide."""
 
     image: Tensor
     error: Tensor
@@ -62,11 +63,13 @@ class SliceParts(NamedTuple):
     """Has the caller's type and device."""
     lost: Tensor | None = None
     """In a volume, the share of each voxel's rays that miss the detector."""
+    typical: float = 0.0
+    """The least that is taken for the spread of its values, since a slice that no ray reaches is blank."""
 
 
 def compose(parts: SliceParts, fidelity: float, with_std: bool) -> list[Tensor]:
     """The slice in the caller's units, and its expected error if that is asked for."""
-    resampled = partial(_resampled, pixel=parts.pixel, size=len(parts.rest))
+    resampled = partial(_resampled, pixel=parts.pixel, shape=parts.rest.shape)
     added = parts.rest
     if fidelity:
         added = added + resampled(given_back(parts.correction, parts.pooled, parts.error, fidelity))
@@ -76,7 +79,7 @@ def compose(parts: SliceParts, fidelity: float, with_std: bool) -> list[Tensor]:
     if with_std:  # What only the views hold may be the object's or the detector's, so it counts as doubt.
         variance = resampled(parts.error).square() + avg_pool2d(added.square()[None], 5, 1, 2)[0]
         if parts.lost is not None:  # The prior takes the object to go on where rays miss the detector, and it may not.
-            variance += (_UNFORESEEN * results[0][parts.seen > 0].std() * parts.lost).square()
+            variance += (_UNFORESEEN * results[0][parts.seen > 0].std().clamp(min=parts.typical) * parts.lost).square()
         results.append(variance.sqrt())
     dtype = torch.promote_types(parts.like.dtype, torch.float32)
     return [((part * parts.seen).cpu().double() * parts.unit).to(parts.like.device, dtype) for part in results]

@@ -189,7 +189,7 @@ class Method:
     def _doubts(self, read: ReadRow, wanted: range, targets: Geometry) -> Callable[[Row], Guesses] | None:
         """A volume is tried as a whole, if a row near the source's plane fails as a fan."""
         geometry = self.geometry
-        if not geometry.couples_rows or geometry.cone.source_column is not None:
+        if not (geometry.is_circular and geometry.couples_rows) or geometry.cone.source_column is not None:
             return None
         row = read((tried := self._trial_rows(read, wanted))[len(tried) // 2])
         if geometry.coverage.stray(row.index) > _FAN_ENOUGH or not row.span or not self._fails(row, targets):

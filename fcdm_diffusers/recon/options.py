@@ -52,9 +52,13 @@ class Options:
         for name in ("beam", "adjacent", "denoise", "return_std", "rounds"):
             if asked[name]:
                 require_prior(pipe, name)
+        if not geometry.is_circular:
+            require_prior(pipe, "a trajectory")
         projector_named(self.projector)
-        if geometry.beam is not None and self.projector != "nufft":
-            raise ValueError("A fan or cone beam needs the default projector, 'nufft'.")
+        if (geometry.beam is not None or not geometry.is_circular) and self.projector != "nufft":
+            raise ValueError("A fan or cone beam needs the default projector, 'nufft', and so does any trajectory.")
+        if self.size is not None and not geometry.is_circular:
+            raise ValueError("size is for a circular scan. Any other has the shape of its geometry.")
         rounds = prior.config.num_rounds if prior else None
         if prior and self.rounds is not None:
             rounds = _whole("rounds", self.rounds, 1, prior.most_rounds)

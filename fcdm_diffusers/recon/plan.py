@@ -30,7 +30,8 @@ class ViewPlan:
     @classmethod
     def of(cls, geometry: Geometry, missing: np.ndarray | None = None, targets: Geometry | None = None) -> "ViewPlan":
         """For the views of `geometry`, of which some are `missing`. By default the `targets` are all of them."""
-        angles, targets = geometry.angles, targets or geometry
+        geometry, targets = geometry.unrolled(targets or geometry)
+        angles = geometry.angles
         missing = np.zeros(len(angles), bool) if missing is None else missing
         rows = np.flatnonzero(~missing)
         first = match_angles(angles[rows], angles[rows]) if len(rows) else rows

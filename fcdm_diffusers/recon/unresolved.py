@@ -28,9 +28,9 @@ def with_lost_waves(error: Tensor, state: SliceState, neighbours: Sequence[Neigh
     clean_misfit = sum((other.clean_misfit * unit for other, unit in beside), state.clean_misfit) / (1 + len(beside))
     power = _smoothed(torch.view_as_real(torch.fft.rfft(clean_misfit)).square().sum(-1), 5)
     excess = (power - _SIGNIFICANT * _smoothed(median_view(power)[None], 9)).clamp_(min=0)
-    projector, columns = state.grid.projector, clean_misfit.shape[1]
+    grid, columns = state.grid, clean_misfit.shape[1]
     ramp = torch.arange(power.shape[1], dtype=power.dtype, device=power.device) * (2 / columns**2)
-    energy = power.new_tensor(projector.shares()) @ excess @ ramp / projector.pixel**2
+    energy = power.new_tensor(grid.shares) @ excess @ ramp / grid.pixel**2
 
     density = binomial_blur(state.image).abs_()
     typical = (density.pow(3).sum() / (density.sum() + 1e-30)).sqrt()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 import torch
@@ -31,6 +31,7 @@ class ViewDiffusion:
 
     def __init__(self, pipe: Components, geometry: Geometry, options: Options, generator_of: GeneratorOf) -> None:
         self.pipe, self.angles, self.columns, self.options = pipe, geometry.angles, geometry.columns, options
+        self._winding = geometry.winding
         self._generator_of, self._conditioner = generator_of, conditioners(pipe, geometry, options.projector)
 
     def __call__(self, rows: Iterable[Row], wanted: np.ndarray) -> Iterator[FilledRow]:
@@ -43,11 +44,24 @@ class ViewDiffusion:
         results = [FilledRow(row, angles, *row.views.new_zeros(3, len(angles), self.columns)) for row in batch]
         if filled := [views for views in results if views.row.span]:
             conditioners = [self._conditioner(views.row) for views in filled]
-            for order in _passes(self.angles, wanted):
-                self._diffuse(filled, conditioners, Sheet(order, angles[order], order >= len(self.angles)))
+            for sheet in self._sheets(wanted):
+                self._diffuse(filled, conditioners, sheet)
         if not all(views.estimate.isfinite().all() for views in filled):
             raise FloatingPointError(f"The networks gave NaN or inf in {self.pipe.unet.dtype}; try torch.float32.")
         return results
+
+    def _sheets(self, wanted: np.ndarray) -> Iterator[Sheet]:
+        """The networks know at most one turn, so a longer path goes in parts that share their ends."""
+        count, angles = len(self.angles), np.r_[self.angles, wanted] * (self._winding or 1)
+        ends, span = np.array([0, count - 1]), angles[count - 1] - angles[0]
+        if self._winding and span > 2 * math.pi - span / count / 2:
+            parts = math.ceil(span / (2 * math.pi - 2 * np.diff(angles[:count]).max()))
+            ends = np.searchsorted(angles[:count], np.linspace(angles[0], angles[count - 1], parts + 1))
+        part_of = np.searchsorted(angles[ends[1:-1]], angles[count:])
+        for part, (first, last) in enumerate(pairwise(ends)):
+            own = np.r_[first : last + 1], count + np.flatnonzero(part_of == part)
+            for order in (np.r_[own][places] for places in _passes(angles[own[0]], angles[own[1]])):
+                yield Sheet(order, angles[order], order >= count)
 
     def _diffuse(self, batch: Sequence[FilledRow], conditioners: Sequence[Conditioner], sheet: Sheet) -> None:
         """Fill the views of `sheet` in each of `batch`."""

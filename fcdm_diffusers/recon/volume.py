@@ -22,7 +22,7 @@ from .voxels import mean_over_height
 
 def between_for_slices(geometry: Geometry) -> Geometry:
     """The views that are filled for a volume's slices. Half as many as for a fan's serve as well."""
-    return geometry.at(angles_between(geometry.angles, geometry.columns // 2))
+    return geometry.at(angles_between(geometry.angles, round(geometry.columns // 2 * (geometry.winding or 1))))
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class VolumeSlices:
     solver: VolumeSolver
     read: ReadRow
     wanted: range
+    """Rows for views, and slices for slices."""
     batch_size: int
     volume: Volume
     error: Stack | None = None
@@ -88,7 +89,7 @@ class VolumeSlices:
         self, between: Geometry, size: int, fill: FillRows, finish: Callable[[SliceParts], Sequence[Tensor]], count: int
     ) -> Iterable[Sequence[Tensor]]:
         solver, work, like = self.solver, self.solver.work, self.read(0).given
-        inverse = solver.inverse(between, size)
+        inverse = solver.grid.inverse(solver.geometry.followed_by(between), size)
 
         def filtered(place: int, filled: FilledRow) -> list[Tensor]:
             return [inverse.filter(rest_of(filled) * filled.row.span + filled.row.low, place)]
@@ -97,6 +98,8 @@ class VolumeSlices:
         rests = inverse.backproject(work, views, self.wanted)
         work.release(views)
         correction, contrast, errors = solver.correction(self.volume), solver.found.contrast, self.error
+        pixel, width = solver.grid.pixel / inverse.voxel, solver.grid.size * solver.grid.pixel
+        typical = 0.0 if solver.geometry.is_circular else 2 * contrast / width
         assert errors is not None
 
         def one(place: int) -> Sequence[Tensor]:
@@ -106,7 +109,7 @@ class VolumeSlices:
             )
             rest = read_one(rests, place)
             seen, lost = (torch.as_tensor(part).to(rest) for part in inverse.coverage(place))
-            return finish(SliceParts._make([*own, rest, seen, solver.pixel, 1.0, like, lost]))
+            return finish(SliceParts._make([*own, rest, seen, pixel, inverse.voxel, like, lost, typical]))
 
         stacks = work.make(each(one), self.wanted, 4, count)
         work.release(rests, correction)
@@ -152,9 +155,10 @@ class VolumeSlices:
 
         def variance() -> float:
             assert errors is not None
-            return float(read_one(errors, place)[grid.plane.disc > 0].square().mean())
+            slices, rows = solver.geometry.shape[0], solver.geometry.rows
+            return float(read_one(errors, (2 * place + 1) * slices // (2 * rows))[grid.plane.disc > 0].square().mean())
 
-        where = row.center, solver.geometry.fan, grid.shadow, solver.pixel
+        where = row.center, solver.geometry.fan, grid.wide.shadow, grid.pixel
         return replace(row, fit=RowFit(views, missing, found, misfit, find_stripes(misfit), both, *where, variance))
 
     def _release(self) -> None:

@@ -11,16 +11,10 @@ from ..calibration.defects import mend
 from ..calibration.inputs import Detector, Pose, Setup
 from ..calibration.response import Response
 from ..calibration.stage import run_calibration
-from ..geometry import ConeBeam, FanBeam
 from ..io import Scan
 from ..io.fan import LENGTHS
 from ..io.pixels.values import COUNTS, LINE_INTEGRALS
 from ..options.volumes import Calibrating
-
-
-def beam_of(scan: Scan) -> FanBeam | None:
-    fan = FanBeam.of(scan.fan and scan.fan | {"source_column": scan.instrument.source_column})
-    return ConeBeam.about(fan, scan.instrument.source_row) if fan and scan.is_cone else fan
 
 
 def calibrate_scan(
@@ -59,7 +53,7 @@ def calibrate_scan(
 
 
 def _setup(scan: Scan, options: Calibrating) -> Setup:
-    own, how, beam = scan.instrument, scan.reading, beam_of(scan)
+    own, how, beam = scan.instrument, scan.reading, scan.beam
     monitor = own.of_views(scan.inspection.usable, scan.recording.projections.shape[0]).monitor
     straighten = "report" if scan.values == LINE_INTEGRALS else "fit"
     return Setup(
@@ -101,7 +95,7 @@ def calibrated(scan: Scan, found: Calibration, options: Calibrating) -> Scan:
     if found.beam is None or (fan := {name: getattr(found.beam, name) for name in LENGTHS}) == scan.fan:
         return scan
     own = scan.instrument
-    if (given := beam_of(scan)) and own.voxel_size:
+    if (given := scan.beam) and own.voxel_size:
         own = replace(own, sample_pixel_size=own.voxel_size * found.beam.column_width / given.column_width)
     own = replace(own, source_column=found.beam.source_column)
     return replace(scan, fan=fan, recording=replace(scan.recording, instrument=own))

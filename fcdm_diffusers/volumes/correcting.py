@@ -63,7 +63,7 @@ class Correcting:
 
     def _with_opaque(self, job: VolumeJob, findings: Findings, stage: Stage) -> Stage:
         scan, targets, axis = job.scan, job.product.angles, axis_of(findings)
-        if not self.fills_gaps or scan.values == LINE_INTEGRALS:
+        if not self.fills_gaps or scan.values == LINE_INTEGRALS or not scan.is_circular:
             return stage
         size = 2 * round(max(axis.center, scan.columns - axis.center)) if len(targets) else job.product.row_shape[1]
         opaque = partial(Opaque, shape=(scan.rows, scan.columns), angles=scan.angles, beam=axis.beam, size=size)

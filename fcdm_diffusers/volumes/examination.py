@@ -3,13 +3,14 @@
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from ..calibration import Calibration
 from ..calibration.axis import AxisFit
+from ..geometry import Geometry
 from ..geometry.beams import CONE_LIMIT_DEGREES
 from ..geometry.coverage import Coverage
 from ..io import Scan
@@ -30,12 +31,13 @@ class Checked(Protocol):
     """What the examination needs of the model."""
 
     method: Method
+    angles: np.ndarray
     fills_gaps: bool
 
-    def check(self, measured: np.ndarray, centers: np.ndarray, beam: FanBeam | None) -> "SelfCheck | None": ...
+    def check(self, measured: np.ndarray, geometry: Geometry) -> "SelfCheck | None": ...
 
 
-def examine(scan: Scan, rows: range, beam: FanBeam | None, model: Checked, found: Calibration, cores: int) -> Findings:
+def examine(scan: Scan, rows: range, model: Checked, found: Calibration, cores: int, beam: FanBeam | None) -> Findings:
     """Check the model on some of the selected rows of a calibrated scan. It follows `beam`."""
     axis, turned, shifts = AxisFit(found.center, found.tilt, beam), found.turned, found.shifts
     centers, checked = axis.centers(scan.rows), _top_middle_bottom(rows)
@@ -51,7 +53,9 @@ def examine(scan: Scan, rows: range, beam: FanBeam | None, model: Checked, found
     tried, tried_beam = _rows_to_try(upright, axis) if isinstance(axis.beam, ConeBeam) else (some, axis.beam)
     trial, clocks = measured if tried is checked else _read(upright, tried, model.fills_gaps), _clocks()
     with loops_alone(cores):
-        check = model.check(trial, centers[tried], tried_beam)
+        check = model.check(
+            trial, Geometry.circular(model.angles, len(tried), scan.columns, centers[tried], tried_beam)
+        )
     seconds = float(max(_clocks() - clocks))
     slices = model.method if isinstance(model.method, Reconstruction) else None
     cut_off = cut_off_warning(measured, centers, checked, slices.size, axis.beam) if slices else []
@@ -82,6 +86,16 @@ def axis_of(findings: Findings) -> AxisFit:
     return AxisFit(findings["center"], 0.0 if findings["turned"] else findings["tilt"], beam, ())
 
 
+def geometry_of(scan: Scan, findings: Findings, angles: np.ndarray) -> Geometry:
+    """The same in full, with a circle's views at these `angles`."""
+    axis = axis_of(findings)
+    if not scan.is_circular:
+        return replace(scan.geometry, beam=axis.beam).about(axis.center)
+    return Geometry.circular(
+        angles, scan.rows, scan.columns, axis.centers(scan.rows), axis.beam, scan.has_adjacent_rows
+    )
+
+
 def corrected(scan: Scan, findings: Findings, turn: bool = True) -> Scan:
     """The scan without the shifts that were found, and with `turn`, from an upright detector."""
     shifts = np.divide(found, (scan.window.bin, scan.window.row_bin)) if (found := findings["shifts"]) else None
@@ -95,7 +109,7 @@ def tell(findings: Findings, scan: Scan, method: Method, say: Callable[[str], No
         say(f"{way}. The sense of rotation is {beam['sense']:+d}{'' if method.sense else ' (--sense overrides)'}.")
     column, origin = scan.window.detector_column, " (found; --center overrides)" if scan.center is None else ""
     axis = f"Axis at column {column(findings['center']):.2f}{origin}"
-    if scan.rows > 1:
+    if scan.rows > 1 and scan.is_circular:
         axis += f", tilted by {findings['tilt']:.3f}°" + (" (found; --tilt overrides)" if method.tilt is None else "")
     if findings["turned"]:
         axis += ", which a rotation of the frames undoes"
@@ -104,7 +118,8 @@ def tell(findings: Findings, scan: Scan, method: Method, say: Callable[[str], No
         axis += f": at {first:.2f} in the first row that is written, and at {last:.2f} in the last"
     own = scan.instrument.axis_column
     differs = own is not None and abs(column(own) - column(findings["center"])) > 2
-    say(f"{axis}." + (f" The scanner's file has it at {column(own):.2f}." if own is not None and differs else ""))
+    if scan.is_circular or scan.geometry.stage:
+        say(f"{axis}." + (f" The scanner's file has it at {column(own):.2f}." if own is not None and differs else ""))
     if method.align and not findings["shifts"]:
         say("--align found no shift that stands out from the noise, and moved nothing.")
     check = findings["self_check"]

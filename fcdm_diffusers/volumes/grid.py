@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..geometry.trajectory import Trajectory
 from ..io.limits import MAX_VIEWS, MIN_VIEWS
 from .sampling import FULL, Lattice, distinct, fan_arc, fit_lattice, parallel_arc
 
@@ -19,6 +20,7 @@ class ViewGrid:
     left_out: int  # the scan's distinct angles that are not on the grid
     reason: str = ""  # why this many views
     warning: str | None = None
+    trajectory: Trajectory | None = None  # the views' poses, if they are on no upright circle
 
     @property
     def angles(self) -> np.ndarray:
@@ -58,6 +60,22 @@ def plan_views(
     total = grid.left_out + len(grid.sources)
     lost = f"The output leaves out {grid.left_out} of the {total} measured views, which only serve as evidence."
     return replace(grid, warning=f"{lost} {remedy}")
+
+
+def plan_along(trajectory: Trajectory, views: int | None, factor: int | None) -> ViewGrid:
+    """`factor` views for each step of any trajectory; by default about one a column in each turn."""
+    if views is not None:
+        raise ValueError("--views divides a circle. On any other trajectory, give --factor.")
+    own, places = trajectory.distinct()
+    step = float(np.median(np.abs(np.diff(np.unwrap(trajectory.angles[own])))))
+    factor = factor or int(np.clip(round(trajectory.columns * step / FULL), 1, 10))
+    if factor * len(own) > MAX_VIEWS:
+        raise ValueError(f"--factor {factor} gives {factor * len(own):,} views, over the limit of {MAX_VIEWS:,}.")
+    denser, sources = trajectory.subdivided(factor), dict[int, list[int]]()
+    for view, place in enumerate(places.tolist()):
+        sources.setdefault(factor * place, []).append(view)
+    grouped, reason = {at: np.array(group) for at, group in sources.items()}, f"{factor} for each step of the path"
+    return ViewGrid(np.rad2deg(denser.angles), trajectory.angles, factor * places, grouped, 0, reason, None, denser)
 
 
 class _Sweep:

@@ -19,7 +19,7 @@ from ..io.writing import Volume
 from ..options.declaring import takes
 from ..options.reading import Reading
 from ..options.volumes import Inpainting, Running, StrPath
-from .grid import ViewGrid, plan_views
+from .grid import ViewGrid, plan_along, plan_views
 from .job import Estimate, Findings, Finish, Outcome, Staged, VolumeJob, WriteBlock
 from .running import Run, start_run
 
@@ -43,7 +43,7 @@ def inpaint_scan(
         in all processes but the first.
     """
     method, output = Inpainting.among(options), Path(output)
-    with start_run(scan, options, log) as run:
+    with start_run(scan, options, log, makes_slices=False) as run:
         with _planned(run, method, output, progress)[1].claimed():
             run, say = run.calibrated(method, progress), run.say
             product, job = _planned(run, method, output, progress)
@@ -113,6 +113,8 @@ class FilledScan:
             scan=self.scan,
             rows=self.rows,
             counts=self.counts,
+            trajectory=self.grid.trajectory,
+            places=self.grid.nearest if self.grid.trajectory else None,
         )
         with formats.create(self.output, dict(drafts), volume) as arrays:
             yield lambda role, first, block: arrays[role].write(0, first, block.swapaxes(0, 1))
@@ -131,7 +133,19 @@ def _merge(sources: dict[int, np.ndarray], kind: str, measured: Slices, estimate
 
 def _planned(run: Run, method: Inpainting, output: Path, progress: bool) -> tuple[FilledScan, VolumeJob]:
     scan = curved.as_stored(run.scan)
-    grid = plan_views(scan.angles, scan.planned_angles, scan.columns, method.views, method.factor, scan.fan is not None)
+    if not scan.is_circular and scan.instrument.is_curved:
+        raise ValueError(
+            "The views of a curved detector can be filled only on a circle. fcdm reconstruct takes this scan."
+        )
+    if scan.is_circular:
+        grid = plan_views(
+            scan.angles, scan.planned_angles, scan.columns, method.views, method.factor, scan.fan is not None
+        )
+    else:
+        geometry, found = scan.geometry, run.calibration
+        if found is not None:
+            geometry = replace(geometry, beam=found.beam).about(found.center)
+        grid = plan_along(geometry.posed(), method.views, method.factor)
     product = FilledScan(scan, run.rows, grid, output, method.has_std, method.denoise, method.counts)
     job = run.job(product, output, method, progress)
     if method.counts:
@@ -155,6 +169,7 @@ def _announce(product: FilledScan, run: Run) -> None:
 
 def _preview(product: FilledScan, outcome: Outcome) -> bytes:
     from ..evaluation import save_comparison
+    from ..evaluation.figures import save_slices
     from .examination import axis_of, corrected
 
     scan, grid, row, axis = product.scan, product.grid, outcome.middle_row, axis_of(outcome.findings)
@@ -164,6 +179,9 @@ def _preview(product: FilledScan, outcome: Outcome) -> bytes:
     before[grid.nearest[grid.nearest >= 0]] = corrected(scan, outcome.findings, turn=False).line_integrals(
         slice(row, row + 1)
     )[0, grid.nearest >= 0]
+    if not scan.is_circular:  # A row is no slice.
+        save_slices(file := io.BytesIO(), {"Measured": np.nan_to_num(before, nan=after.min()), "FCDM": after})
+        return file.getvalue()
     center = float(replace(axis, tilt=outcome.findings["tilt"]).centers(scan.rows)[row])
     beam = axis.beam
     if beam and scan.instrument.is_curved:

@@ -4,7 +4,7 @@ import hashlib
 import warnings
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from functools import cached_property, partial
 from itertools import groupby
 from typing import Any
@@ -16,15 +16,14 @@ import transformers
 
 from .. import __version__
 from ..evaluation import SelfCheck, self_check
+from ..geometry import Geometry
 from ..io import Scan
 from ..io.scan import Slices
 from ..options.volumes import Loading, Method
-from ..physics import FanBeam
 from ..physics.volume.stacks import Workspace
 from ..pipelines import FCDMInpaintPipeline
 from ..recon.fills import form_without_prior
 from ..recon.options import Options
-from .examination import axis_of
 from .job import Estimate, Findings
 
 _ROWS_READ_AHEAD = 8
@@ -71,8 +70,8 @@ class VolumeModel:
         targets: np.ndarray | None,
         local_rank: int,
     ) -> None:
-        self.method, self.angles, self.targets, self.total_rows = method, angles, targets, scan.rows
-        self.pipe, self._local_rank, self.on_cpu = pipe, local_rank, pipe.device.type == "cpu"
+        self.method, self.angles, self.targets = method, angles, targets
+        self.pipe, self._local_rank, self.device = pipe, local_rank, pipe.device
         self.reach = 0 if scan.reading.independent_rows else pipe.row_reach(method.rounds)
         self.held_bytes = _BYTES_A_MEASURED_PIXEL * len(angles) * scan.columns
         made_with = {"model_digest": _digest(pipe), "device": pipe.device.type, "version": __version__}
@@ -98,31 +97,32 @@ class VolumeModel:
         """Whether the scan's fan is followed. It `was_given` by flags, or else read from the file."""
         return True
 
-    def check(self, measured: np.ndarray, centers: np.ndarray, beam: FanBeam | None) -> SelfCheck:
-        """The self-check on `(slices, views, columns)`, each slice with its own axis."""
+    def check(self, measured: np.ndarray, geometry: Geometry) -> SelfCheck:
+        """The self-check on `(slices, views, columns)`."""
         views = None if self.targets is None else len(self.targets)
         options = {name: self.options[name] for name in _CHECKED_WITH}
         with _calling():
-            return self_check(self.pipe, measured, self.angles, centers, views=views, beam=beam, **options)
+            return self_check(self.pipe, measured, geometry=geometry, views=views, **options)
 
     def stream(
-        self, read: Read, rows: range, findings: Findings, workspace: Workspace | None = None
+        self, read: Read, rows: range, geometry: Geometry, findings: Findings, workspace: Workspace | None = None
     ) -> Generator[Estimate, None, None]:
         """An estimate for each of `rows`, as soon as it is done."""
-        axis = axis_of(findings)
+        geometry, targets = replace(geometry, adjacent=self.reach > 0), None
+        if self.targets is not None and geometry.is_circular:
+            targets = geometry.at(self.targets)
+        elif self.targets is not None:
+            posed = geometry.posed()
+            targets = posed.subdivided((len(self.targets) - 1) // (len(posed.distinct()[0]) - 1))
         with _calling():
             for run, views in self._runs(read, rows):
                 yield from self.pipe.stream(
                     partial(_sinogram, read, views),
                     run,
-                    self.total_rows,
-                    self.angles[views],
-                    axis.centers(self.total_rows),
-                    target_angles=self.targets,
-                    slices=self.targets is None,
-                    beam=axis.beam,
+                    geometry=geometry.select(views),
+                    target_geometry=targets,
+                    slices=targets is None,
                     workspace=workspace,
-                    adjacent=self.reach > 0,
                     calibration=findings["self_check"]["calibration"] if self.method.std else None,
                     **self.options,
                 )
@@ -137,8 +137,9 @@ class PriorlessModel(VolumeModel):
 
     fills_gaps = False
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, pipe: FCDMInpaintPipeline, method: Method, scan: Scan, *arguments: Any) -> None:
+        super().__init__(pipe, method, scan, *arguments)
+        scan.require_circle(f"A checkpoint that has {form_without_prior(pipe)},")
         for asked, what, instead in [
             (self.targets is None, "fcdm reconstruct", "fill the views with fcdm inpaint"),
             (self.options.get("denoise"), "--denoise", "leave out --denoise"),

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from ..geometry.ranges import overlap, slabs, within
 from ..io import limits
 from ..physics.threads import loops_alone
-from ..physics.volume.stacks import Stack, Task, Workspace
+from ..physics.volume.stacks import EVERY, Stack, Task, Workspace
 from .processes import ProcessGroup
 
 _T = TypeVar("_T")
@@ -31,7 +31,7 @@ class _DiskStack:
     def file(self, slab: range) -> Path:
         return self.stem.with_name(f"{self.stem.name}_{slab.start}.npy")
 
-    def read(self, part: range) -> Tensor:
+    def read(self, part: range, views: slice = EVERY) -> Tensor:
         values, first = None, (part.start - self.cells.start) // self.height * self.height
         for slab in slabs(range(self.cells[first], part.stop), self.height):
             try:
@@ -40,6 +40,7 @@ class _DiskStack:
                 raise ValueError(
                     f"{self.file(slab)} is damaged or gone. Remove {self.stem.parent} and run again."
                 ) from error
+            stored = stored if views is EVERY else stored[:, views]
             values = np.empty((len(part), *stored.shape[1:]), stored.dtype) if values is None else values
             values[within(shared, part)] = stored[within(shared, slab)]
         return torch.from_numpy(values).to(self.device)

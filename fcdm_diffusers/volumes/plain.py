@@ -1,22 +1,28 @@
 """Filtered back-projection of the measured views alone, FDK for a cone: what the model's slices are compared with."""
 
 from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import torch
 
 from .. import __version__
-from ..calibration.axis import AxisFit
+from ..geometry import Geometry
 from ..geometry.angles import radii
 from ..io import Scan
 from ..io.scan import Slices
 from ..options.volumes import Method, Reconstruction
 from ..physics import ConeBeam, ConeProjector, FanBeam
 from ..physics.field import FieldFBP, slice_width
-from .examination import axis_of, corrected
+from ..physics.volume.stacks import Workspace, each, read_one
+from ..physics.volume.trajectory_grid import TrajectoryInverse
+from .examination import corrected, geometry_of
 from .job import Estimate, Findings, block_rows
+from .passes import DiskWorkspace
+from .processes import ProcessGroup
 
 _MOST_SLAB_VOXELS, _DEEPEST_SLAB = 2**26, 32
 _BYTES_A_HELD_PIXEL = 60  # of the rows that a slab of FDK is made from, with their copies while they are filtered
@@ -25,11 +31,11 @@ Read = Callable[[int], np.ndarray]  # a row's line integrals, (views, columns); 
 
 
 class PlainFBP:
-    """Makes the slices of a detector of `shape` (rows, columns) whose views are at `angles`."""
+    """Makes the slices of a circular scan."""
 
-    def __init__(self, angles: np.ndarray, shape: tuple[int, int], axis: AxisFit, size: int | str | None) -> None:
-        self._angles, (self._rows, self._columns), self._beam = angles, shape, axis.beam
-        self._centers = axis.centers(self._rows)
+    def __init__(self, geometry: Geometry, size: int | str | None) -> None:
+        self._angles, self._rows, self._columns = geometry.angles, geometry.rows, geometry.columns
+        self._beam, self._centers = geometry.beam, geometry.row_centers
         self._size = slice_width(size, self._centers, self._columns, self._beam)
         self._radius = slice_width("full", self._centers, self._columns, self._beam) / 2
 
@@ -71,6 +77,17 @@ class PlainFBP:
             yield from (image * seen for image in slab.numpy()[:: rows.step])
 
 
+def _along_a_trajectory(read: Read, rows: range, geometry: Geometry, work: Workspace) -> Iterator[np.ndarray]:
+    """In two passes, since every row has a part in every slice."""
+    inverse = TrajectoryInverse(posed := geometry.posed(), posed, 1.0, torch.device("cpu"))
+    (filtered,) = work.make(
+        each(lambda row: [inverse.filter(torch.tensor(read(row)), row)]), range(geometry.rows), 8, alone=True
+    )
+    slices = inverse.backproject(work, filtered, range(rows[0], rows[-1] + 1))
+    work.release(filtered)
+    return (read_one(slices, row).numpy() for row in rows)
+
+
 def plain_slices(scan: Scan, rows: range, findings: Findings, size: int, folder: Path) -> Iterator[np.ndarray]:
     """Those of `rows`, in this process. Frames that can only be decoded whole are first copied into `folder`."""
 
@@ -81,9 +98,20 @@ def plain_slices(scan: Scan, rows: range, findings: Findings, size: int, folder:
             block.update(zip(more, upright.line_integrals(slice(more.start, more.stop)), strict=True))
         return block[row]
 
-    fbp, block = PlainFBP(scan.angles, (scan.rows, scan.columns), axis_of(findings), size), dict[int, np.ndarray]()
-    needed, count = fbp.needs(rows), block_rows(len(scan.angles) * scan.columns)
-    with (upright := corrected(scan, findings)).spooled(needed, count, folder):
+    upright, block, count = (
+        corrected(scan, findings),
+        dict[int, np.ndarray](),
+        block_rows(len(scan.angles) * scan.columns),
+    )
+    if not (geometry := geometry_of(scan, findings, scan.angles)).is_circular:
+        with (
+            TemporaryDirectory(dir=folder) as scratch,
+            upright.spooled(needed := range(scan.rows), count, folder),
+            closing(DiskWorkspace(Path(scratch), ProcessGroup(), 1, torch.device("cpu"), False)) as work,
+        ):
+            yield from _along_a_trajectory(read, rows, geometry, work)
+        return
+    with upright.spooled(needed := (fbp := PlainFBP(geometry, size)).needs(rows), count, folder):
         yield from fbp.slices(read, rows)
 
 
@@ -91,24 +119,34 @@ class PlainModel:
     """`--method fbp`, in the place of the pipeline."""
 
     method: Method
-    fills_gaps, on_cpu = False, True
+    fills_gaps, device = False, torch.device("cpu")
 
     def __init__(self, method: Reconstruction, scan: Scan, beam: FanBeam | None) -> None:
-        self.method, self._angles, self._shape = method, scan.angles, (scan.rows, scan.columns)
+        self.method, self.angles = method, scan.angles
         self._size = method.size
         self.settings = asdict(method) | {"device": "cpu", "version": __version__}
         # The axis is not known yet. One at the detector's edge has the widest field, whose rays cross the most rows.
-        widest = PlainFBP(scan.angles, self._shape, AxisFit(0.0, 0.0, beam, ()), method.size)
+        widest = PlainFBP(Geometry(scan.angles, scan.rows, scan.columns, np.zeros(scan.rows), beam), method.size)
         needed = (widest.needs(range(row, row + 1)) for row in range(scan.rows))
         self.reach = max(max(row - rows.start, rows.stop - 1 - row) for row, rows in enumerate(needed))
         self.held_bytes = _BYTES_A_HELD_PIXEL * min(self.reach, scan.rows) * len(scan.angles) * scan.columns
 
-    def check(self, measured: np.ndarray, centers: np.ndarray, beam: FanBeam | None) -> None:
+    def check(self, measured: np.ndarray, geometry: Geometry) -> None:
         """There is no model to check. The rows are reconstructed all the same, since their time gives the forecast."""
-        axis = AxisFit(float(centers.mean()), 0.0, beam, ())
-        fbp = PlainFBP(self._angles, (len(measured), self._shape[1]), axis, self._size)
-        list(fbp.slices(measured.__getitem__, range(len(measured))))
+        list(self._slices(measured.__getitem__, range(geometry.shape[0]), geometry, Workspace()))
 
-    def stream(self, read: Callable[[int], Slices], rows: range, findings: Findings) -> Generator[Estimate, None, None]:
-        fbp = PlainFBP(self._angles, self._shape, axis_of(findings), self._size)
-        yield from ((image, None) for image in fbp.slices(lambda row: read(row).line_integrals[0], rows))
+    def stream(
+        self,
+        read: Callable[[int], Slices],
+        rows: range,
+        geometry: Geometry,
+        findings: Findings,
+        workspace: Workspace | None = None,
+    ) -> Generator[Estimate, None, None]:
+        slices = self._slices(lambda row: read(row).line_integrals[0], rows, geometry, workspace or Workspace())
+        yield from ((image, None) for image in slices)
+
+    def _slices(self, read: Read, rows: range, geometry: Geometry, work: Workspace) -> Iterator[np.ndarray]:
+        if geometry.is_circular:
+            return PlainFBP(geometry, self._size).slices(read, rows)
+        return _along_a_trajectory(read, rows, geometry, work)

@@ -28,7 +28,10 @@ def reconstruct_scan(
     with join_process_group() as processes:
         try:
             with start_run(scan, options, log) as run:
-                if method.size is None and run.scan.window.curve:  # It is flattened to more than its field needs.
+                if method.size is not None and not run.scan.is_circular:
+                    raise ValueError("--size is for circular scans. For any other, give --shape Z Y X.")
+                if method.size is None and run.scan.window.curve and run.scan.is_circular:
+                    # It is flattened to more than its field needs.
                     method = replace(method, size=run.scan.window.bins)
                 with Slicing.of(run, method, storing, writer, path, progress).job.claimed():
                     slicing = Slicing.of(run.calibrated(method, progress), method, storing, writer, path, progress)

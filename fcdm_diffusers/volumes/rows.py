@@ -8,8 +8,10 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
 from tqdm import tqdm
 
+from ..geometry import Geometry
 from ..io import limits, machine
 from ..io.scan import Slices
 from .job import Estimate, Findings, Stage, VolumeJob, block_rows
@@ -25,12 +27,15 @@ class RowModel(Protocol):
     """What the engine needs of the pipeline."""
 
     settings: dict[str, Any]  # all that decides a result
+    angles: np.ndarray  # of the scan's views, as it takes them
     reach: int  # the rows on either side that a row's result depends on
     fills_gaps: bool  # whether it takes NaN for the pixels that were not measured
-    on_cpu: bool
+    device: Any
     held_bytes: int  # what a worker needs beyond `worker_bytes`
 
-    def stream(self, read: Callable[[int], Slices], rows: range, findings: Findings) -> Generator[Estimate, None, None]:
+    def stream(
+        self, read: Callable[[int], Slices], rows: range, geometry: Geometry, findings: Findings, workspace: Any = None
+    ) -> Generator[Estimate, None, None]:
         """An estimate for each of `rows`. Rows are read in ascending order."""
 
 
@@ -49,7 +54,7 @@ class RowEngine:
 
     def forecast(self, job: VolumeJob, rows: list[int], findings: Findings) -> tuple[float, int]:
         share = -(-len(rows) // job.processes.size)
-        workers = count_workers(job, share, self.model.on_cpu, self.model.held_bytes)
+        workers = count_workers(job, share, self.model.device.type == "cpu", self.model.held_bytes)
         margins = (len(self._span(job, rows)) - len(rows) + 2 * self.model.reach * (workers - 1)) / 2  # half done
         side_by_side = min(workers, machine.usable_cores())
         seconds = findings["seconds_a_row"] * (share + margins) / side_by_side
@@ -63,10 +68,12 @@ class RowEngine:
         model, scan, rank, size = self.model, job.scan, job.processes.rank, job.processes.size
         if not (rows := rows[len(rows) * rank // size : len(rows) * (rank + 1) // size]):
             return
-        workers = count_workers(job, len(rows), model.on_cpu, model.held_bytes)
-        context = start_context(model.on_cpu) if workers > 1 else None
+        workers = count_workers(job, len(rows), model.device.type == "cpu", model.held_bytes)
+        context = start_context(model.device.type == "cpu") if workers > 1 else None
         schedule = Schedule(rows, workers, model.reach, context)
-        work = RowWork(model, findings, stage, schedule, scan.rows, _rows_a_read(job), scan.columns)
+        from .examination import geometry_of
+
+        work = RowWork(model, geometry_of(scan, findings, model.angles), findings, stage, schedule, _rows_a_read(job))
         label = (f"{workers} workers" if workers > 1 else "1 worker") + (f", process 1 of {size}" if size > 1 else "")
         total = len(rows) if size > 1 else len(job.rows)
         look = {"desc": f"Filling ({label})", "disable": rank > 0 or not job.progress}
@@ -108,20 +115,21 @@ class RowWork:
     """Everything that a worker needs, fit to be sent to a new process."""
 
     model: RowModel
+    geometry: Geometry
     findings: Findings
     stage: Stage
     schedule: Schedule
-    total_rows: int
     block_rows: int
-    columns: int
 
     def __call__(self, worker: int, read: Read, finished: Callable[[], None]) -> None:
-        machine.expect_slices(self.columns)
+        machine.expect_slices(self.geometry.columns)
         with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
             saving: Future | None = None
             while run := self.schedule.next_run(worker):
-                ahead = _ReadAhead(read, with_margins(run, self.model.reach, self.total_rows), self.block_rows, reader)
-                with closing(self.model.stream(ahead.row, run, self.findings)) as estimates:
+                ahead = _ReadAhead(
+                    read, with_margins(run, self.model.reach, self.geometry.rows), self.block_rows, reader
+                )
+                with closing(self.model.stream(ahead.row, run, self.geometry, self.findings)) as estimates:
                     for row in run:
                         if not self.schedule.claim(worker):
                             break

@@ -19,7 +19,7 @@ from ..options.reading import Reading
 from ..options.volumes import Method, Reconstruction, Rows, Running, StrPath
 from .job import Engine, Findings, Outcome, Product, VolumeJob
 from .processes import ProcessGroup, join_process_group
-from .rows import RowEngine, worker_bytes
+from .rows import worker_bytes
 from .workers import one_thread
 
 if TYPE_CHECKING:
@@ -47,23 +47,38 @@ class Transcript:
 
 @dataclass(frozen=True)
 class Run:
-    """An open scan, its rows that are wanted, the processes that share them, and where to report."""
+    """An open scan, the processes that share them, and where to report."""
 
     scan: Scan
-    rows: range
     reading: Reading
     options: Running
     processes: ProcessGroup
     say: Transcript
+    makes_slices: bool
     calibration: "Calibration | None" = None
+
+    @property
+    def rows(self) -> range:
+        """The rows that are wanted, or off a circle the slices."""
+        scan = self.scan
+        if self.makes_slices and not scan.is_circular:
+            return select_rows(self.options.rows, scan.geometry.shape[0])
+        return scan.window.rows(select_rows(self.options.rows, scan.window.height))
 
     def calibrated(self, method: Method, progress: bool, first_part: "Run | None" = None) -> "Run":
         """With the scan's angles, lengths and values as its views call for. Jobs are to be made afresh from it."""
         with one_thread():
             from .calibrating import calibrate_scan, calibrated
+            from .trajectory import calibrate_trajectory
 
-            earlier = first_part.calibration if first_part else None
-            found = self.processes.on_main(partial(calibrate_scan, self.scan, method, progress, earlier))
+            scan, found, earlier = self.scan, None, first_part.calibration if first_part else None
+            if not scan.is_circular:
+                stage, found = self.processes.on_main(partial(calibrate_trajectory, scan, method))
+                scan = replace(scan, trajectory=stage)
+            if found is None or scan.is_circular:
+                left_out = found.findings if found else ()
+                found = self.processes.on_main(partial(calibrate_scan, scan, method, progress, earlier))
+                found = replace(found, findings=(*left_out, *found.findings))
         for finding in found.corrections:
             self.say(finding.text)
         if found.corrections and found.misfit:
@@ -71,7 +86,7 @@ class Run:
                 f"The views' misfit went from {found.misfit.before:.2%} of their contrast to {found.misfit.after:.2%}. "
                 "--no-calibrate takes the scan as it is given."
             )
-        return replace(self, scan=calibrated(self.scan, found, method), calibration=found)
+        return replace(self, scan=calibrated(scan, found, method), calibration=found)
 
     def job(
         self, product: Product, output: Path, method: Method, progress: bool, report: StrPath | None = None
@@ -110,12 +125,14 @@ class Run:
         with one_thread():
             from . import examination
             from .correcting import Correcting
+            from .trajectory import examine_trajectory
 
             model, beam, engine = self._model(method, angles, targets, found.beam)
             expect_slices(scan.columns)
+            examine = partial(examination.examine, beam=beam) if scan.is_circular else examine_trajectory
             outcome = job.fill(
                 Correcting(engine, model.fills_gaps),
-                partial(examination.examine, scan, job.rows, beam, model, found, self._cores),
+                partial(examine, scan, job.rows, model, found, self._cores),
                 tell,
                 earlier,
             )
@@ -135,11 +152,12 @@ class Run:
         self, method: Method, angles: np.ndarray, targets: np.ndarray | None, beam: "FanBeam | None"
     ) -> tuple["VolumeModel | PlainModel", "FanBeam | None", Engine]:
         """The model, the beam that it follows, and its engine. Plain FBP is spared the import of diffusers."""
+        from .engine import ModelEngine
+
         if _is_plain(method):
             from .plain import PlainModel
 
-            return (plain := PlainModel(method, self.scan, beam)), beam, RowEngine(plain)
-        from .cone import ModelEngine
+            return (plain := PlainModel(method, self.scan, beam)), beam, ModelEngine(plain)
         from .model import load_model
 
         model = load_model(method, self.scan, angles, targets, self.processes.local_rank)
@@ -154,7 +172,11 @@ def _is_plain(method: Method) -> TypeGuard[Reconstruction]:
 
 @contextmanager
 def start_run(
-    path: StrPath, options: dict[str, Any], log: Callable[[str], None] | None, heading: str = ""
+    path: StrPath,
+    options: dict[str, Any],
+    log: Callable[[str], None] | None,
+    heading: str = "",
+    makes_slices: bool = True,
 ) -> Iterator[Run]:
     """Of several processes, only the first one reports and warns."""
     reading, running = Reading.among(options), Running.among(options)
@@ -170,8 +192,7 @@ def start_run(
         with limits.telling_of_memory(), open_scan(path, **vars(reading)) as scan:
             limits.check_voxel_size(scan.path, scan.instrument.voxel_size)
             say("\n".join(note for note in scan.notes if note.removeprefix("Warning: ") not in scan.warnings))
-            rows = scan.window.rows(select_rows(running.rows, scan.window.height))
-            yield Run(scan, rows, reading, running, processes, say)
+            yield Run(scan, reading, running, processes, say, makes_slices)
 
 
 def select_rows(rows: Rows, total: int) -> range:

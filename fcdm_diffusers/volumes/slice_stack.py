@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..io.scan import Slices
 from ..io.writing import FLOAT
 from ..options.volumes import Storing
 from .job import Estimate, Findings, Staged, WriteBlock
-from .stacks.base import Stack, Writer
+from .stacks.base import Layout, Writer
 
 _MICROMETRES_IN = {"mm": 1e3, "cm": 1e4}
 _CLIP_WORTH_TELLING = 0.1  # Of the window. Less is usually noise.
@@ -26,17 +27,18 @@ class Cuts:
     """Three cuts through the middle of a volume whose slices pass by: the middle slice, and one along y and x."""
 
     def __init__(self, middle: int) -> None:
-        self._middle, self._lines = middle, dict[int, np.ndarray]()
+        self._middle, self._lines = middle, dict[int, tuple[np.ndarray, np.ndarray]]()
 
     def add(self, row: int, image: np.ndarray) -> None:
-        self._lines[row] = np.stack([image[len(image) // 2], image[:, len(image) // 2]])
+        self._lines[row] = image[len(image) // 2].copy(), image[:, image.shape[1] // 2].copy()
         if row == self._middle:
             self._slice = image.copy()
 
     def images(self, order: Sequence[int]) -> list[np.ndarray]:
         """With the rows in this `order`. One that was not added repeats the nearest that was."""
         added = np.array(list(self._lines))
-        return [self._slice, *np.stack([self._lines[added[np.abs(added - row).argmin()]] for row in order], 1)]
+        lines = [self._lines[added[np.abs(added - row).argmin()]] for row in order]
+        return [self._slice, *map(np.stack, zip(*lines, strict=True))]
 
 
 @dataclass(frozen=True)
@@ -60,8 +62,14 @@ class SliceStack:
 
     @property
     def row_shape(self) -> tuple[int, int]:
+        if not self.scan.is_circular:
+            return self._volume[1:]
         width = self.size if isinstance(self.size, int) else self.scan.columns
         return width, width
+
+    @cached_property
+    def _volume(self) -> tuple[int, int, int]:
+        return self.scan.geometry.shape
 
     @property
     def angles(self) -> np.ndarray:
@@ -99,10 +107,12 @@ class SliceStack:
     def voxel_size(self) -> tuple[float, float, float] | None:
         """Micrometres between slices, and along a slice's two axes, if the scan says."""
         instrument = self.scan.instrument
-        if not (width := instrument.voxel_size):
+        if not (width := self.scan.voxel_size):
             return None
         aspect = (
-            instrument.pixel_height / instrument.pixel_size if instrument.pixel_height and instrument.pixel_size else 1
+            instrument.pixel_height / instrument.pixel_size
+            if instrument.pixel_height and instrument.pixel_size and self.scan.is_circular
+            else 1
         )
         depth, width = (float(f"{1e6 * size:.9g}") for size in (width * aspect, width))
         return depth, width, width
@@ -143,9 +153,9 @@ class SliceStack:
             warnings.warn(warning, stacklevel=1)
         head = {"program": PROGRAM, "format_version": FORMAT_VERSION, "shape": (len(self.rows), *self.row_shape)}
         unit, record = length and f"1/{length}", json.dumps(head | details)
-        top = self.rows.start if self.order.step > 0 else self.scan.rows - self.rows.stop
+        top = self.rows.start if self.order.step > 0 else self._volume[0] - self.rows.stop
         numbers = range(top, top + len(self.rows))
-        stack = Stack(numbers, self.row_shape[0], dtypes, values, unit, window, self.voxel_size, record)
+        stack = Layout(numbers, self.row_shape, dtypes, values, unit, window, self.voxel_size, record)
 
         def convert(role: str, first: int, block: np.ndarray) -> None:
             block = self.presented(block)

@@ -50,9 +50,9 @@ class Slicing:
         return self._preview(outcome) if role == "preview" else self._report(outcome)
 
     def _described(self, outcome: Outcome) -> str:
-        stack, details, width = self.stack, outcome.details, len(outcome.middle)
+        stack, details, (height, width) = self.stack, outcome.details, outcome.middle.shape
         voxels = f"voxels {stack.voxel_size[2]:.6g} µm wide" if stack.voxel_size else "voxels of unknown size"
-        text = f"{len(stack.rows)} slices of {width} × {width} {voxels}, in {details['values']}"
+        text = f"{len(stack.rows)} slices of {height} × {width} {voxels}, in {details['values']}"
         return text + (
             ", as {} from {:.6g} to {:.6g}".format(details["dtype"], *details["window"]) if details["window"] else ""
         )

@@ -36,6 +36,7 @@ def stitch(
         warnings.catch_warnings(action="ignore", category=ScanWarning),  # each part's run issues them
         open_scan(parts[0].place, **vars(Reading.among(options))) as first,
     ):
+        first.require_circle("Joining the parts of a scan")
         parts = _within(parts, wanted, bin := first.window.row_bin)
     rows = range(wanted.start // bin, wanted.start // bin + sum(len(part.rows) // bin for part in parts))
     slicings, outcomes = list[Slicing](), list[Outcome]()

@@ -21,18 +21,16 @@ from io_scans import (
 from lab_files import write_dicom
 from scanner_files import PCA, TURN, nikon, skyscan, waygate, xradia
 
-from fcdm_diffusers.io import open_scan, trajectory
+from fcdm_diffusers.io import open_scan
 from fcdm_diffusers.options.reading import Reading
 
 RISE = np.arange(30) * 1e-4
 
 
 @pytest.fixture
-def read(monkeypatch):
-    monkeypatch.setattr(trajectory, "check_circle", lambda *arguments: None)
-
+def read():
     def instrument(path, **options):
-        with open_quietly(path, **options) as scan:
+        with open_quietly(path, **({"pixel_size": 0.002} if str(path).endswith(".nx") else {}) | options) as scan:
             return scan.instrument
 
     return instrument

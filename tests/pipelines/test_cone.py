@@ -8,7 +8,7 @@ from threads import torch_threads
 
 from fcdm_diffusers.evaluation import self_check
 from fcdm_diffusers.physics import ConeBeam, Geometry
-from fcdm_diffusers.physics.volume import grid, tv
+from fcdm_diffusers.physics.volume import cone_grid, grid, tv
 from fcdm_diffusers.physics.volume.solver import VolumeSolver
 from fcdm_diffusers.physics.volume.stacks import HeldStack, ThreadedWorkspace, Workspace
 from fcdm_diffusers.recon.evidence import on_grid
@@ -101,10 +101,10 @@ def test_an_axis_near_an_edge_gives_the_whole_field(pipe, kind):
 )
 @pytest.mark.parametrize("center", [23.5, 12.2])
 def test_stripes_are_back_projected_from_one_sector_only_if_the_others_are_alike(angles, views, center):
-    cylinder = grid.ConeGrid(angles, (6, COLUMNS), center, BEAM, 40, 1.0, torch.device("cpu"))
+    cylinder = cone_grid.ConeGrid(Geometry.circular(angles, 6, COLUMNS, center, BEAM), 40, 1.0, torch.device("cpu"))
     stripes = torch.randn(6, COLUMNS, generator=torch.Generator().manual_seed(0))
-    whole = cylinder.filter(stripes[:, None].expand(-1, len(angles), -1))
-    sector = torch.stack([cylinder.filter_steady(row) for row in stripes])
+    whole = cylinder.filter(stripes[:, None].expand(-1, len(angles), -1), range(6))
+    sector = torch.stack([cylinder.filter_steady(stripes[row], row) for row in range(6)])
     expected = cylinder.backproject(Workspace(), HeldStack(whole, range(6))).values
     found = cylinder.backproject_steady(Workspace(), HeldStack(sector, range(6))).values
     assert sector.shape[1] == views and (found - expected).norm() < 1e-3 * expected.norm()
@@ -126,7 +126,8 @@ def test_the_start_does_not_depend_on_the_slabs_or_the_units(monkeypatch):
         return solver.start().image.read(solver.slices)
 
     whole = start(1.0)
-    monkeypatch.setattr(grid, "slab_height", lambda values: 7)
+    for module in (grid, cone_grid):
+        monkeypatch.setattr(module, "slab_height", lambda values: 7)
     monkeypatch.setattr(grid, "piece_height", lambda values: 3)
     torch.testing.assert_close(start(1000.0), whole, rtol=0, atol=2e-3 * float(whole.max()))
 

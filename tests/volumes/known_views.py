@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import h5py
 import numpy as np
+import torch
 from io_scans import integrals
 
 from fcdm_diffusers.io import open_scan
@@ -27,14 +28,15 @@ class TrueModel:
     settings: dict = field(default_factory=lambda: {"seed": 0})
     reach: int = 2
     fills_gaps: bool = True
-    on_cpu: bool = True
+    device: object = torch.device("cpu")
+    angles: object = None
     held_bytes: int = 0
     has_std: bool = False
     height: int = 0
     filled: list = field(default_factory=list)
     gaps: dict = field(default_factory=dict)
 
-    def stream(self, read, rows, findings):
+    def stream(self, read, rows, geometry, findings):
         unread = max(rows.start - self.reach, 0)
         for row in rows:
             for other in range(unread, unread := min(row + self.reach + 1, self.height)):
@@ -56,10 +58,11 @@ class Run:
         self.model, self.said = model or TrueModel(), []
         with open_scan(path, **reading or {}) as scan:
             self.model.height, self.model.has_std, rows = scan.rows, std, rows or range(scan.rows)
+            self.model.angles = scan.angles
             grid = plan_views(scan.angles, scan.planned_angles, scan.columns, len(FINE))
             product = FilledScan(scan, rows, grid, output, std, denoise)
             job = VolumeJob(scan, rows, product, output, Running(**{"workers": 1} | options), say=self.said.append)
-            findings = {"center": 31.5, "seconds_a_row": 100.0}
+            findings = {"center": 31.5, "tilt": 0.0, "turned": False, "beam": None, "seconds_a_row": 100.0}
             with job.claimed():
                 self.outcome = job.fill(RowEngine(self.model), lambda: findings, lambda _: None)
                 job.publish(self.outcome)

@@ -15,8 +15,8 @@ from fcdm_diffusers import inpaint_scan, reconstruct_scan
 from fcdm_diffusers.cli import main
 from fcdm_diffusers.io import limits
 from fcdm_diffusers.physics import ConeBeam
-from fcdm_diffusers.physics.volume import grid, tv
-from fcdm_diffusers.volumes import cone, passes
+from fcdm_diffusers.physics.volume import cone_grid, grid
+from fcdm_diffusers.volumes import engine, passes
 
 pytestmark = pytest.mark.filterwarnings("ignore:Too few rays")
 ROWS, COLUMNS, BEAM = 20, 40, ConeBeam(30, 60, 1, source_row=3, sense=-1)
@@ -62,7 +62,8 @@ def test_the_volume_on_disk_is_the_one_in_memory(pipe, scan, whole):
 
 def test_workers_change_nothing_and_slabs_next_to_nothing(scan, whole, tmp_path, monkeypatch):
     assert np.array_equal(reconstructed(scan, tmp_path / "three.npy", workers=3), whole)
-    monkeypatch.setattr(grid, "slab_height", lambda values: 7)
+    for module in (grid, cone_grid):
+        monkeypatch.setattr(module, "slab_height", lambda values: 7)
     assert decibels(reconstructed(scan, tmp_path / "thin.npy"), whole) > 60
 
 
@@ -104,7 +105,7 @@ def test_the_disk_that_is_checked_for_holds_the_passes(scan, tmp_path, monkeypat
         peaks.append(passes.bytes_in(stacks[0].stem.parent))
         return stacks
 
-    monkeypatch.setattr(tv, "LEVELS", ((4, 3), (2, 3), (1, 3)))
+    monkeypatch.setattr(cone_grid.ConeGrid, "levels", ((4, [3]), (2, [3]), (1, [3])))
     monkeypatch.setattr(passes.DiskWorkspace, "make", make_and_measure)
     monkeypatch.setattr(limits, "check_disk", lambda folder, size: asked.append((len(peaks), size)))
     reconstructed(scan, tmp_path / "out.npy")
@@ -118,7 +119,7 @@ def test_selected_rows_are_filled_from_those_around_them(scan, tmp_path):
 
 
 def test_fans_can_still_be_asked_for(scan, whole, tmp_path, monkeypatch):
-    monkeypatch.setattr(cone, "DiskWorkspace", None)
+    monkeypatch.setattr(engine, "DiskWorkspace", None)
     with pytest.warns(UserWarning, match="as a flat fan"):
         fans = reconstructed(scan, tmp_path / "out.npy", beam="fan", rows="9:14")
     assert decibels(whole[9:14], TRUTH[9:14]) > decibels(fans, TRUTH[9:14]) + 1.5
@@ -132,7 +133,7 @@ def test_a_source_far_off_the_detector_is_refused_before_any_work(scan, tmp_path
 
 def test_evaluate_scores_a_cone_by_fdk(tmp_path):
     keywords = saved(tmp_path, 70) | {"csv": tmp_path / "table.csv", "ratios": 0.7}
-    assert not main(["evaluate", str(tmp_path / "scan.npy"), *flags(keywords)])
+    assert not main(["evaluate", str(tmp_path / "scan.npy"), "--no-curve", *flags(keywords)])
     table = np.genfromtxt(tmp_path / "table.csv", delimiter=",", names=True, dtype=None, encoding="utf-8")
     ours, lines = (table[table["method"] == method] for method in ("FCDM", "linear"))
     assert (ours["psnr"] > lines["psnr"] + 4).all() and (ours["fbp_psnr"] > lines["fbp_psnr"] + 3).all()

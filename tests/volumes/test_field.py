@@ -9,7 +9,7 @@ from fan_discs import fan_of, fan_sinogram, scan_arc
 from io_scans import write_without_flats
 
 from fcdm_diffusers import reconstruct_scan
-from fcdm_diffusers.calibration.axis import AxisFit
+from fcdm_diffusers.geometry import Geometry
 from fcdm_diffusers.physics import fbp
 from fcdm_diffusers.physics.field import cut_off_warning, slice_width
 from fcdm_diffusers.volumes import plain
@@ -58,7 +58,7 @@ def test_fdk_by_slabs_is_that_of_the_whole_volume(monkeypatch, rows):
     monkeypatch.setattr(plain, "_DEEPEST_SLAB", 5)
     beam, read = cone_of(30, 32), []
     views = cone_views(TURN, 32, 32, beam)
-    maker = plain.PlainFBP(TURN, (32, 32), AxisFit(15.5, 0.0, beam, ()), None)
+    maker = plain.PlainFBP(Geometry.circular(TURN, 32, 32, 15.5, beam), None)
     slices = np.stack(list(maker.slices(lambda row: read.append(row) or views[row], rows)))
     whole = fbp(torch.tensor(views), TURN, 15.5, beam).numpy()[rows] * (slices != 0)
     assert decibels(slices, whole) > 70 and read == sorted(set(read))
@@ -83,5 +83,5 @@ def test_fdk_of_a_file_is_the_same_for_any_workers_or_rows_and_a_cone_takes_a_si
 def test_plain_fbp_follows_a_fan_whose_table_was_moved_sideways():
     beam = cone_of(40, 48, source_column=23.5)
     views = cone_views(TURN, 1, 48, beam, 8.0, width=80)
-    (image,) = plain.PlainFBP(TURN, (1, 48), AxisFit(8.0, 0.0, beam.fan, ()), 64).slices(views.__getitem__, range(1))
+    (image,) = plain.PlainFBP(Geometry.circular(TURN, 1, 48, 8.0, beam.fan), 64).slices(views.__getitem__, range(1))
     assert decibels(image, ball_volume([0], 64, 80)[0]) > 30

@@ -60,7 +60,7 @@ def inspect_frames(
         integrals[:, np.broadcast_to(gain < 0.05 * np.percentile(gain, 95), integrals.shape[1:])] = np.nan
     if in_doubt and len(frames.axes) == 3 and screening.stack_looks_transposed(integrals[usable]):
         raise _transposed(name, frames)
-    odd = {} if keep_odd else screening.odd_frames(integrals[usable], of_intensity)
+    odd = {} if keep_odd else screening.odd_frames(integrals[usable], of_intensity, recording.sample_may_leave)
     lost |= {int(usable[index]): reason for index, reason in odd.items()}
     usable = _remaining(name, len(sample), lost)
     if lost:

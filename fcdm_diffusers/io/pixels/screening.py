@@ -57,7 +57,7 @@ def blank_frames(sample: np.ndarray) -> np.ndarray:
     return ~varied if varied.any() else np.isnan(lowest)
 
 
-def odd_frames(integrals: np.ndarray, of_intensity: bool) -> dict[int, str]:
+def odd_frames(integrals: np.ndarray, of_intensity: bool, may_be_empty: bool = False) -> dict[int, str]:
     """Frames that cannot be views of the same object as the rest, with the reasons.
 
     `integrals` is (views, rows, columns), NaN where a pixel measured nothing. If they are `of_intensity`, they are in
@@ -85,7 +85,7 @@ def odd_frames(integrals: np.ndarray, of_intensity: bool) -> dict[int, str]:
         missing = 1 - valid.mean(1)
         odd["partly blank"] = missing > np.median(missing[rest]) + 0.25
         strength = np.sqrt(np.mean(binned(pixels, 32) ** 2, 1))
-        odd["no object in the beam"] = strength < 0.1 * np.median(strength[rest])
+        odd["no object in the beam"] = (strength < 0.1 * np.median(strength[rest])) & (not may_be_empty)
     return {int(view): reason for reason, flags in reversed(odd.items()) for view in np.flatnonzero(flags)}
 
 

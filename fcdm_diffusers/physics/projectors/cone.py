@@ -18,7 +18,8 @@ from . import cone_kernels, cone_rays
 from .base import Projector, ramp_filter
 
 
-def _form(like: Tensor, columns: int) -> ModuleType:
+def form_for(like: Tensor, columns: int) -> ModuleType:
+    """The module whose `project` and `backproject` serve such a tensor."""
     tuned = compiled.runs_compiled(like) and like.dtype == torch.float32 and columns >= cone_kernels.FEWEST_COLUMNS
     return cone_kernels if tuned else cone_rays
 
@@ -111,9 +112,10 @@ class ConeProjector(Projector):
         sense, focal, facing = self.beam.sense or 1, self.beam.focal_length, self.beam.facing(self.center)
         turned = self.angles - sense * math.atan((self.center - facing) / focal)
         source = sense * focal * np.stack([-np.sin(self.angles), np.cos(self.angles)])
-        poses = np.ascontiguousarray(np.stack([*source, np.cos(turned), np.sin(turned)], 1))
-        edges = (cells.start - 0.5 - level for cells in (slices, rows))
-        return cone_rays.Rays(poses, float(sense), focal, facing, float(self.pixel), float(self.radius), *edges)
+        view = cone_rays.View(
+            source[0], source[1], np.cos(turned), np.sin(turned), focal, facing, level, rows.start - 0.5 - level
+        )
+        return cone_rays.Rays(view.stacked(), float(sense), float(self.pixel), float(self.radius), slices.start - 0.5)
 
     def slant(self, like: Tensor) -> Tensor:
         """How much longer each ray is than its shadow in the source's plane, `(rows, 1, columns)`."""
@@ -124,11 +126,13 @@ class ConeProjector(Projector):
 
     def project_level(self, volume: Tensor) -> Tensor:
         """The line integrals of one volume over their `slant`. An upright rod looks the same in all rows."""
-        return _form(volume, self.columns).project(volume, self._rays(), len(self._extent()[1]), self.columns)
+        return form_for(volume, self.columns).project(volume, self._rays(), len(self._extent()[1]), self.columns)
 
     def backproject_level(self, views: Tensor) -> Tensor:
         """The adjoint of `project_level`."""
-        return _form(views, self.columns).backproject(views, self._rays(), len(self._extent()[0]), self.size)
+        return form_for(views, self.columns).backproject(
+            views, self._rays(), len(self._extent()[0]), (self.size, self.size)
+        )
 
     def _project(self, images: Tensor) -> Tensor:
         cone = self._for("slices", images, self.slices)

@@ -49,10 +49,14 @@ class Tile(NamedTuple):
     """The column of the shadow's middle."""
     widths: np.ndarray
     heights: np.ndarray
-    scales: np.ndarray
-    """The magnification."""
     steps: np.ndarray
+    """The slices that a row covers."""
+    scales: np.ndarray
     """Its inverse."""
+    row_origins: np.ndarray
+    """Where the first row starts among the slices."""
+    slice_origins: np.ndarray
+    """The same the other way."""
     firsts: np.ndarray
     """The first column."""
     weights: np.ndarray
@@ -65,20 +69,20 @@ class Tile(NamedTuple):
             return np.zeros((*shape, STACKS), kind)
 
         vectors = length // LANES + 1
-        of_stacks = [room(kind=np.intp), *(room() for _ in range(7)), room(kind=np.int32)]
+        of_stacks = [room(kind=np.intp), *(room() for _ in range(9)), room(kind=np.int32)]
         return cls._make([*of_stacks, room(columns), Starts(room(vectors, kind=np.int32), room(vectors))])
 
 
 @compiled
-def _list_stacks(number: int, size: int, rays: Rays, tile: Tile) -> int:
+def _list_stacks(number: int, shape: tuple[int, int], rays: Rays, tile: Tile) -> int:
     """Note the flat indices and coordinates of a tile's voxel stacks, and return how many there are."""
-    down, across = divmod(number, -(-size // _TILE))
-    count = 0
-    for row in range(down * _TILE, min(size, (down + 1) * _TILE)):
-        for column in range(across * _TILE, min(size, (across + 1) * _TILE)):
-            x, y = (column - (size - 1) / 2) * rays.pixel, ((size - 1) / 2 - row) * rays.pixel
+    (height, width), count = shape, 0
+    down, across = divmod(number, -(-width // _TILE))
+    for row in range(down * _TILE, min(height, (down + 1) * _TILE)):
+        for column in range(across * _TILE, min(width, (across + 1) * _TILE)):
+            x, y = (column - (width - 1) / 2) * rays.pixel, ((height - 1) / 2 - row) * rays.pixel
             if x * x + y * y <= rays.radius**2:
-                tile.places[count], tile.xs[count], tile.ys[count] = row * size + column, x, y
+                tile.places[count], tile.xs[count], tile.ys[count] = row * width + column, x, y
                 count += 1
     if count:  # The last vector is filled up with copies.
         tile.xs[count:], tile.ys[count:] = tile.xs[0], tile.ys[0]
@@ -87,38 +91,52 @@ def _list_stacks(number: int, size: int, rays: Rays, tile: Tile) -> int:
 
 @compiled
 def _cast_shadows(
-    view: int, rays: Rays, count: int, columns: int, magnified: bool, tile: Tile
-) -> tuple[int, float, float]:
-    """Note each stack's columns and weights. Returns the taps, 0 for a tile out of sight, and the scales' range."""
-    source_x, source_y, cos, sin = rays.poses[view, 0], rays.poses[view, 1], rays.poses[view, 2], rays.poses[view, 3]
-    # Counted from the axis, so that a distant source costs no digits.
-    axis_across, axis_depth = -source_x * cos - source_y * sin, source_y * cos - source_x * sin
+    index: int, rays: Rays, count: int, sizes: tuple[int, int, int], magnified: bool, tile: Tile
+) -> tuple[int, float, float, tuple[int, int], tuple[int, int]]:
+    """Note each stack's columns and weights. `sizes` are the numbers of slices, rows and columns.
+
+    Returns the taps, 0 for a tile out of sight; the scales' range; and the vectors of rows and of slices that meet.
+    """
+    source_x, source_y, cos, sin, focal, facing, level, first_row, rise, zoom, row_height = rays.views[index]
+    slices, rows, columns = sizes
+    # Counted from the axis and the detector, so that a distant source costs no digits.
+    axis_across, axis_behind = -source_x * cos - source_y * sin, rays.sense * (source_y * cos - source_x * sin) - focal
     least, most, widest, tallest = filled(1e9), filled(0), filled(0), filled(0)
+    low_row, high_row, low_slice, high_slice = filled(1e9), filled(-1e9), filled(1e9), filled(-1e9)
     for stack in range(0, count, LANES):
         x, y = load(tile.xs, stack), load(tile.ys, stack)
-        depth = (x * sin - y * cos + axis_depth) * (rays.sense / rays.focal)
-        step = lesser(greater(depth, NEAREST), 2)
-        scale, away_x, away_y = 1 / step, _size(x - source_x), _size(y - source_y)
-        spread = scale * scale * (rays.pixel / rays.focal)
+        behind = (x * sin - y * cos) * rays.sense + axis_behind
+        true_depth = behind * (1 / focal) + 1
+        depth = lesser(greater(true_depth, NEAREST), 2 / row_height)
+        wider, away_x, away_y = 1 / depth, _size(x - source_x), _size(y - source_y)
+        spread, step, scale = wider * wider * (rays.pixel * zoom / focal), depth * row_height, wider * (1 / row_height)
         width, at = (
             greater(spread * greater(away_x, away_y), 1),
-            (x * cos + y * sin + axis_across) * scale + rays.facing,
+            (x * cos + y * sin + axis_across) * wider * zoom + facing,
         )
-        height = spread * rays.pixel * root(away_x * away_x + away_y * away_y) / width * same(step, depth)
+        height = spread * rays.pixel * root(away_x * away_x + away_y * away_y) / width * same(depth, true_depth)
         height = height * same(at, lesser(greater(at, -2 * width), 2 * width + columns))
+        row_origin = step * first_row + behind * rise + (level - rays.first_slice)
+        slice_origin = 0 - row_origin * scale
         store(tile.ats, stack, at)
         store(tile.widths, stack, width)
         store(tile.heights, stack, height * scale if magnified else height)
         store(tile.scales, stack, scale)
         store(tile.steps, stack, step)
+        store(tile.row_origins, stack, row_origin)
+        store(tile.slice_origins, stack, slice_origin)
         least, most, widest, tallest = (
             lesser(least, scale),
             greater(most, scale),
             greater(widest, width),
             tallest + height,
         )
-    taps = min(math.ceil(4 * largest(widest)), columns) if largest(tallest) > 0 else 0
-    for stack in range(0, count, LANES):
+        low_row, high_row = lesser(low_row, slice_origin), greater(high_row, scale * slices + slice_origin)
+        low_slice, high_slice = lesser(low_slice, row_origin), greater(high_slice, step * rows + row_origin)
+    row_vectors = reached(-largest(0 - low_row), largest(high_row), rows)
+    slice_vectors = reached(-largest(0 - low_slice), largest(high_slice), slices)
+    taps = min(math.ceil(4 * largest(widest)), columns) if largest(tallest) > 0 and row_vectors[1] else 0
+    for stack in range(0, count if taps else 0, LANES):
         at, width, height = load(tile.ats, stack), load(tile.widths, stack), load(tile.heights, stack)
         first, narrowing = truncated(lesser(greater(at - 2 * width + 1, 0), columns - taps)), 1 / width
         store_whole(tile.firsts, stack, first)
@@ -130,7 +148,12 @@ def _cast_shadows(
                 tap * STACKS + stack,
                 (far * far * (far * 0.5 - 0.5) - near * near * (near * 2 - 1)) * height,
             )
-    return taps, -largest(0 - least), largest(most)
+    return taps, -largest(0 - least), largest(most), row_vectors, slice_vectors
+
+
+@compiled
+def _tiles(shape: tuple[int, int]) -> int:
+    return -(-shape[0] // _TILE) * -(-shape[1] // _TILE)
 
 
 @inline
@@ -164,7 +187,7 @@ def _spread(values: np.ndarray, count: int, taps: int, tile: Tile, shadows: np.n
 @compiled
 def _project(
     volume: np.ndarray,
-    size: int,
+    shape: tuple[int, int],
     rays: Rays,
     views: np.ndarray,
     rows: int,
@@ -173,18 +196,17 @@ def _project(
     shadows: np.ndarray,
     tile: Tile,
 ) -> None:
-    """Add `(slices, size²)` to `(views, columns, padded rows)`. `lines` are `(stacks, slices and margins)`."""
+    """Add `(slices, stacks)` to `(views, columns, padded rows)`. `lines` are `(stacks, slices and margins)`."""
     slices, (_, columns, height) = len(volume), views.shape
     places, steps, firsts = tile.places, tile.steps, tile.firsts
-    for number in range((-(-size // _TILE)) ** 2):
-        count = _list_stacks(number, size, rays, tile)
+    for number in range(_tiles(shape)):
+        count = _list_stacks(number, shape, rays, tile)
         for level in range(slices):
             for stack in range(count):
                 lines[stack, MARGIN + level] = volume[level, np.uintp(places[stack])]
         for view in range(len(views) if count else 0):
-            taps, least, most = _cast_shadows(view, rays, count, columns, True, tile)
-            first, stop = reached(rays.first_slice, slices, least, most, rays.first_row, rows)
-            place_vectors(first, stop, rays.first_row, steps, rays.first_slice, slices, count, tile.starts)
+            taps, least, most, (first, stop), _ = _cast_shadows(view, rays, count, (slices, rows, columns), True, tile)
+            place_vectors(first, stop, tile.row_origins, steps, slices, count, tile.starts)
             left, right = columns, 0
             for stack in range(count):
                 left, right = min(left, firsts[stack]), max(right, firsts[stack])
@@ -230,24 +252,23 @@ def _backproject(
     rows: int,
     rays: Rays,
     volume: np.ndarray,
-    size: int,
+    shape: tuple[int, int],
     numbers: np.ndarray,
     lines: np.ndarray,
     sums: np.ndarray,
     tile: Tile,
 ) -> None:
-    """Write these tiles of `(slices, size²)`. `lines` are a group's rows, and `sums` a tile's vectors of slices."""
+    """Write these tiles of `(slices, stacks)`. `lines` are a group's rows, and `sums` a tile's vectors of slices."""
     slices, (_, columns, height) = len(volume), views.shape
     places, scales = tile.places, tile.scales
     for number in numbers:
-        count = _list_stacks(number, size, rays, tile)
+        count = _list_stacks(number, shape, rays, tile)
         sums[:] = 0
         for view in range(len(views) if count else 0):
-            taps, least, most = _cast_shadows(view, rays, count, columns, False, tile)
-            first_row, row_stop = reached(rays.first_slice, slices, least, most, rays.first_row, rows)
-            first, stop = reached(rays.first_row, rows, 1 / most, 1 / least, rays.first_slice, slices)
-            place_vectors(first, stop, rays.first_slice, scales, rays.first_row, rows, count, tile.starts)
-            for group in range(0, count if taps and row_stop else 0, _GROUP):
+            found = _cast_shadows(view, rays, count, (slices, rows, columns), False, tile)
+            taps, least, most, (first_row, row_stop), (first, stop) = found
+            place_vectors(first, stop, tile.slice_origins, scales, rows, count, tile.starts)
+            for group in range(0, count if taps else 0, _GROUP):
                 stacks = group, min(group + _GROUP, count)
                 for row in range(first_row * LANES, row_stop * LANES, LANES):
                     _gather(views, view * columns * height + row, stacks, taps, tile, lines, MARGIN + row)
@@ -255,7 +276,7 @@ def _backproject(
                     rebin((lines, stacks, vector, scales, tile.starts, sums, vector * sums.shape[1], True), least, most)
                 for stack in range(group, stacks[1] if most > 2 else 0):
                     line, scale = lines[stack - group, MARGIN : MARGIN + rows], scales[stack]
-                    rebin_singly(line, rays.first_slice * scale - rays.first_row, scale, slices, sums, stack)
+                    rebin_singly(line, tile.slice_origins[stack], scale, slices, sums, stack)
         for level in range(slices):
             for stack in range(count):
                 volume[level, np.uintp(places[stack])] = sums[level // LANES, stack * LANES + level % LANES]
@@ -267,26 +288,36 @@ def _padded(*shape: int) -> Tensor:
 
 
 def project(volume: Tensor, rays: Rays, rows: int, columns: int) -> Tensor:
-    """`(slices, size, size)` to `(rows, views, columns)`."""
-    voxels, views = volume.detach().flatten(1).contiguous().numpy(), _padded(len(rays.poses), columns, rows)
+    """`(slices, height, width)` to `(rows, views, columns)`."""
+    voxels, views = volume.detach().flatten(1).contiguous().numpy(), _padded(len(rays.views), columns, rows)
 
     def work(run: range) -> None:
         mine, tile = slice(run.start, run.stop), Tile.blank(columns, rows)
         values, shadows = _padded(STACKS * LANES).numpy(), _padded(_COPIES, columns * LANES).numpy()
         for first in range(0, len(voxels), _SLAB):
-            part, slab = rays._replace(poses=rays.poses[mine], first_slice=rays.first_slice + first), voxels[first:]
+            part, slab = rays._replace(views=rays.views[mine], first_slice=rays.first_slice + first), voxels[first:]
             lines = _padded(STACKS, len(slab[:_SLAB]) + 2 * MARGIN).numpy()
-            _project(slab[:_SLAB], volume.shape[-1], part, views[mine].numpy(), rows, lines, values, shadows, tile)
+            _project(
+                slab[:_SLAB],
+                (volume.shape[1], volume.shape[2]),
+                part,
+                views[mine].numpy(),
+                rows,
+                lines,
+                values,
+                shadows,
+                tile,
+            )
 
     share_out(work, len(views), 4)
     return views[..., :rows].permute(2, 0, 1)
 
 
-def backproject(views: Tensor, rays: Rays, slices: int, size: int) -> Tensor:
+def backproject(views: Tensor, rays: Rays, slices: int, shape: tuple[int, int]) -> Tensor:
     """The adjoint of `project`."""
     rows, pixels = len(views), _padded(*views.shape[1:], len(views))
     pixels[..., :rows] = views.detach().permute(1, 2, 0)
-    volume, tiles = views.new_zeros(slices, size * size), math.ceil(size / _TILE) ** 2
+    volume, tiles = views.new_zeros(slices, math.prod(shape)), _tiles(shape)
 
     def work(run: range) -> None:
         lines, numbers = _padded(_GROUP, rows + 2 * MARGIN).numpy(), np.arange(run.start, run.stop)
@@ -294,7 +325,7 @@ def backproject(views: Tensor, rays: Rays, slices: int, size: int) -> Tensor:
             part, slab = rays._replace(first_slice=rays.first_slice + first), volume[first : first + _SLAB].numpy()
             sums = _padded(-(-len(slab) // LANES), STACKS * LANES).numpy()
             tile = Tile.blank(views.shape[-1], len(slab))
-            _backproject(pixels.numpy(), rows, part, slab, size, numbers, lines, sums, tile)
+            _backproject(pixels.numpy(), rows, part, slab, shape, numbers, lines, sums, tile)
 
     share_out(work, tiles)
-    return volume.unflatten(1, (size, size))
+    return volume.unflatten(1, shape)

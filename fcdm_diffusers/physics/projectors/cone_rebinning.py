@@ -39,23 +39,22 @@ class Starts(NamedTuple):
 
 
 @inline
-def reached(start: float, length: int, least: float, most: float, origin: float, count: int) -> tuple[int, int]:
-    """Of `count` cells from `origin`, the vectors that an interval touches when it is scaled by `least` to `most`."""
-    low, high = min(start * least, start * most), max((start + length) * least, (start + length) * most)
-    first, stop = max(math.floor(low - origin - 0.01), 0), min(math.ceil(high - origin + 0.01), count)
+def reached(low: float, high: float, count: int) -> tuple[int, int]:
+    """Of `count` cells, the vectors that an interval touches."""
+    first, stop = max(math.floor(low - 0.01), 0), min(math.ceil(high + 0.01), count)
     return first // LANES, -(-stop // LANES) if first < stop else 0
 
 
 @compiled
 def place_vectors(
-    first: int, stop: int, start: float, steps: np.ndarray, origin: float, length: int, count: int, starts: Starts
+    first: int, stop: int, origins: np.ndarray, steps: np.ndarray, length: int, count: int, starts: Starts
 ) -> None:
-    """Note where the vectors of cells from `start` on, each `steps` long, begin in lines of `length` from `origin`."""
+    """Note where the vectors of cells from `origins` on, each `steps` long, begin in lines of `length`."""
     for vector in range(first, stop):
         for stack in range(0, count, LANES):
             step = load(steps, stack)
             lag = filled(0) if _PERMUTES else greater(1 - step, 0) * (LANES - 1)  # The last lane's, behind its cell.
-            low = lesser(greater(step * (start + vector * LANES) - origin - lag, -MARGIN), length)
+            low = lesser(greater(step * (vector * LANES) + load(origins, stack) - lag, -MARGIN), length)
             cell = truncated(low + MARGIN)
             store_whole(starts.wholes, vector * STACKS + stack, cell)
             store(starts.fractions, vector * STACKS + stack, greater(low - (cell - MARGIN), 0) + lag)

@@ -22,6 +22,10 @@ class Descent:
     step: float
     radius: float
     """Of the dual field: TV's weight times the step."""
+    limits: Stack | None = None
+    """For each voxel, the share of that weight which holds there, in 255ths."""
+    faces: tuple[float, float] = (0.0, 0.0)
+    """The share that holds for the step from air to the first slice, and from the last slice to air."""
 
     def __call__(
         self, image: Stack, ahead: Stack, dual: Stack | None, pull: Stack, momentum: float, part: range
@@ -29,19 +33,25 @@ class Descent:
         """The slices `part` of the next image, of the next point ahead, and of the dual field."""
         around = overlap(grown(part, 2), image.cells)
         descent = torch.add(ahead.read(around), pull.read(around), alpha=self.step)
+        limits = (
+            descent.new_full((1, 1, 1), 255, dtype=torch.uint8) if self.limits is None else self.limits.read(around)
+        )
+        for end in (0, -1):
+            if self.faces[end] and around[end] == image.cells[end]:
+                descent[end].sub_(self.radius * self.faces[end])
         if dual is None:
             field = descent.new_zeros(len(around), 3, *self.disc.shape, dtype=torch.int16)
         else:
             field = dual.read(around).to(torch.int16, copy=True)
         if compiled.runs_compiled(descent) and descent.dtype == torch.float32:
             numbers = np.array([self.least, self.radius], np.float32)
-            _update_by_rows(descent.numpy(), field.numpy(), self.disc.numpy(), *numbers)
+            _update_by_rows(descent.numpy(), field.numpy(), limits.contiguous().numpy(), self.disc.numpy(), *numbers)
         else:
-            self._update(descent, field)
+            self._update(descent, field, limits[:, None] / 255)
         new = descent[within(part, around)]
         return [new, torch.lerp(new, image.read(part), -momentum), field[within(part, around)]]
 
-    def _update(self, descent: Tensor, dual: Tensor) -> None:
+    def _update(self, descent: Tensor, dual: Tensor, limits: Tensor) -> None:
         """Move `dual` on, and make `descent` the image that goes with it."""
 
         def trial() -> Tensor:
@@ -52,7 +62,11 @@ class Descent:
         field[:-1, 0].add_(guess.diff(dim=0), alpha=rate)
         field[:, 1, :-1].add_(guess.diff(dim=1), alpha=rate)
         field[:, 2, :, :-1].add_(guess.diff(dim=2), alpha=rate)
-        dual.copy_(field.mul_(field.square().sum(1, keepdim=True).clamp_(min=1).rsqrt_().mul_(_UNIT)).round_())
+        dual.copy_(
+            field.mul_(
+                field.square().sum(1, keepdim=True).div_(limits.square()).clamp_(min=1).rsqrt_().mul_(_UNIT)
+            ).round_()
+        )
         descent.copy_(trial())
 
 
@@ -88,10 +102,12 @@ def _trial(
 
 
 @compiled.compiled
-def _update_by_rows(descent: np.ndarray, dual: np.ndarray, disc: np.ndarray, least: float, radius: float) -> None:
+def _update_by_rows(
+    descent: np.ndarray, dual: np.ndarray, limits: np.ndarray, disc: np.ndarray, least: float, radius: float
+) -> None:
     """`Descent._update`. The trial image runs one slice ahead, and repeats its last slice, row and column."""
     size, unit, rate = len(disc), np.float32(_UNIT), np.float32(_UNIT / 12) / radius
-    trials = np.empty((2, size + 1, size + 1), np.float32)
+    trials, longest = np.empty((2, size + 1, size + 1), np.float32), np.full(size, unit)
     for level in range(-1, len(descent)):
         here, following = trials[level % 2], trials[(level + 1) % 2]
         if level + 1 < len(descent):
@@ -102,10 +118,12 @@ def _update_by_rows(descent: np.ndarray, dual: np.ndarray, disc: np.ndarray, lea
         for row in range(size if level >= 0 else 0):
             ups, downs, rights = dual[level, 0, row], dual[level, 1, row], dual[level, 2, row]
             values, higher, lower, beside = here[row], following[row], here[row + 1], here[row, 1:]
+            for x in range(size if limits.size > 1 else 0):
+                longest[x] = limits[level, row, x] * np.float32(_UNIT / 255)
             for x in range(size):
                 up, down = ups[x] + rate * (higher[x] - values[x]), downs[x] + rate * (lower[x] - values[x])
                 right = rights[x] + rate * (beside[x] - values[x])
-                shrink = unit / max(np.sqrt(up * up + down * down + right * right), unit)
+                shrink = longest[x] / max(np.sqrt(up * up + down * down + right * right), longest[x])
                 ups[x], downs[x], rights[x] = np.rint(up * shrink), np.rint(down * shrink), np.rint(right * shrink)
         if level >= 0:
             _trial(descent, dual, level, disc, least, radius, descent[level])

@@ -1,25 +1,18 @@
-"""A cone-beam scan in one scale, the start of its volume, and what a volume leaves unexplained, slice by slice."""
+"""A scan in one scale, the start of its volume, and what a volume leaves unexplained, slice by slice."""
 
-import math
 from dataclasses import dataclass, replace
 
-import numpy as np
 from torch import Tensor
 
 from ...geometry import Geometry
-from ...geometry.beams import ConeBeam
 from ..projectors.cone import ConeProjector
-from ..solver import Grid, grid_pixel, without_outliers
+from ..solver import Plane, grid_pixel, without_outliers
 from ..stripes import find_stripes
 from ..survey import Survey
-from .grid import ConeGrid
-from .inverse import ConeInverse
-from .stacks import DerivedStack, HeldStack, Stack, Workspace, each, read_beyond, read_one
+from .extent import grid_for
+from .stacks import DerivedStack, HeldStack, Stack, Workspace, each, read_one
 from .survey import bridged, survey_scan
 from .tv import start_volume
-
-_SIZE_STEP = 8
-_WIDEST = 0.8  # The grid's radius, in distances to the source.
 
 
 @dataclass(frozen=True)
@@ -41,8 +34,8 @@ class SliceOfVolume:
     rings: Tensor
     unseen: Tensor
     clean_misfit: Tensor
-    """Of the row nearest the slice."""
-    grid: Grid
+    """Of the rays that look along the slice."""
+    grid: Plane
     found: Survey
 
 
@@ -64,12 +57,6 @@ class Misfit:
 
     def release(self) -> None:
         self.solver.work.release(self.clean_misfit, self.correction, self.rings)
-
-
-def grid_size(beam: ConeBeam, center: float, shadow: float, pixel: float) -> int:
-    """The voxels across a cylinder whose `shadow` reaches so many columns from the axis."""
-    radius = np.abs(beam.offsets([center - shadow, center + shadow], center)).max()
-    return _SIZE_STEP * max(2, math.ceil(2 * min(radius, _WIDEST * beam.focal_length) / pixel / _SIZE_STEP))
 
 
 class VolumeSolver:
@@ -95,46 +82,27 @@ class VolumeSolver:
     ) -> None:
         stack = HeldStack(given, range(len(given))) if isinstance(given, Tensor) else given
         self.work, rows, like = work or Workspace(), stack.cells, stack.read(range(1))
-        angles, center, beam = geometry.angles, geometry.center, geometry.cone
-        self.geometry, self.pixel = geometry, pixel or grid_pixel(len(angles), geometry.columns)
-        self._rays = ConeProjector(angles, geometry.columns, center, beam=beam)
+        self.geometry = geometry
         level = DerivedStack(lambda part: stack.read(part) / self.slant(part, like), rows)
-
-        self.found, shadow = survey_scan(self.work, level, center)
-        size = grid_size(beam, center, shadow, self.pixel)
-        self.grid = ConeGrid(angles, (len(rows), geometry.columns), center, beam, size, self.pixel, like.device)
+        self.found, shadow = survey_scan(self.work, level, geometry.center)
         scale = replace(self.found, contrast=self.found.contrast or 1.0)
         self.measured = DerivedStack(lambda part: scale.normalise(level.read(part)), rows)
+        pixel = pixel or grid_pixel(len(geometry.angles), geometry.columns)
+        self.grid = grid_for(geometry, shadow, pixel, like.device, (self.measured, self.found))
         self.work.expect(self.grid.peak_bytes)
-        self.unseen = self._unseen()
+        self.unseen = self.grid.unseen(self.work, self.measured)
 
     @property
     def slices(self) -> range:
-        """The volume's slices. Slice k is level with row k at the axis, and the first and last lie beyond the rows."""
+        """The volume's slices. Slice 0 is the geometry's first, and there may be more on either side."""
         return self.grid.slices
 
     def slant(self, rows: range, like: Tensor) -> Tensor:
-        """What the solver divides these rows by."""
-        return self._rays.between(rows, rows).slant(like)
-
-    def inverse(self, between: Geometry, size: int) -> ConeInverse:
-        """From the measured views and those `between` to slices of `size` voxels."""
-        return ConeInverse(self.geometry.followed_by(between), size)
-
-    def _unseen(self) -> Stack:
-        """For each voxel, the share of its rays that were not measured."""
-        grid, work = self.grid, self.work
-
-        def lost(part: range) -> list[Tensor]:
-            missing = read_beyond(self.measured, part).isnan().float()
-            missing[[row not in range(-1, len(grid.rows) + 1) for row in part]] = 1
-            return [grid.beyond_detector(missing) / (len(self.geometry.angles) * self.pixel**2)]
-
-        (mask,) = work.make(lost, range(-2, len(grid.rows) + 2), grid.row_piece)
-        shares = grid.backproject(work, mask, reach=100 * len(self.slices))
-        (unseen,) = work.make(lambda part: [shares.read(part).clamp(0, 1).half()], self.slices, grid.slice_piece)
-        work.release(mask, shares)
-        return unseen
+        """What the solver divides these rows by. On a circle, an upright rod then looks the same in all of them."""
+        if not (geometry := self.geometry).is_circular:
+            return like.new_ones(len(rows), 1, 1)
+        rays = ConeProjector(geometry.angles, geometry.columns, geometry.center, beam=geometry.cone)
+        return rays.between(rows, rows).slant(like)
 
     def start(self) -> Volume:
         """Reconstruct with total variation."""
@@ -145,8 +113,9 @@ class VolumeSolver:
         return Volume(HeldStack(image, self.slices), HeldStack(step, self.slices))
 
     def misfit(self, volume: Volume) -> Misfit:
-        """Project the whole volume, filter what it lacks row by row, and back-project that along the cone."""
-        return Misfit(self, volume, *self._unexplained(volume, rings=True))
+        """Project the whole volume, filter what it lacks row by row, and back-project that along the rays."""
+        clean_misfit, *images = self._unexplained(volume, rings=True)
+        return Misfit(self, volume, self.grid.by_slice(self.work, clean_misfit), *images)
 
     def correction(self, volume: Volume) -> Stack:
         """That of `misfit` alone."""
@@ -162,7 +131,11 @@ class VolumeSolver:
             misfit = bridged(read_one(self.measured, row) - read_one(projected, row))
             narrow = find_stripes(misfit).narrow
             clean_misfit = without_outliers(misfit - narrow, 5, 0.04)
-            return [clean_misfit, grid.filter(clean_misfit), *([grid.filter_steady(narrow)] if rings else [])]
+            return [
+                clean_misfit,
+                grid.filter(clean_misfit[None], range(row, row + 1))[0],
+                *([grid.filter_steady(narrow, row)] if rings else []),
+            ]
 
         clean_misfit, *filtered = work.make(each(weigh), grid.rows, grid.row_piece, 2 + rings)
         images = [grid.backproject(work, filtered[0]), *(grid.backproject_steady(work, one) for one in filtered[1:])]

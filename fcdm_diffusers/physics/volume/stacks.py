@@ -12,6 +12,7 @@ from ...geometry.ranges import slabs, within
 from ..threads import loop_threads, loops_alone, side_by_side
 
 _T = TypeVar("_T")
+EVERY = slice(None)
 Task = Callable[[range], Sequence[Tensor]]
 """Gives a slab of each of the stacks that a pass makes. It reads only the stacks of earlier passes."""
 
@@ -21,8 +22,8 @@ class Stack(Protocol):
     def cells(self) -> range:
         """The indices of its rows or slices."""
 
-    def read(self, part: range) -> Tensor:
-        """A part of `cells`, which is not to be written to."""
+    def read(self, part: range, views: slice = EVERY) -> Tensor:
+        """A part of `cells`, which is not to be written to. Of rows, it may be just some `views`."""
 
 
 @dataclass(frozen=True)
@@ -30,16 +31,20 @@ class HeldStack:
     values: Tensor
     cells: range
 
-    def read(self, part: range) -> Tensor:
-        return self.values[within(part, self.cells)]
+    def read(self, part: range, views: slice = EVERY) -> Tensor:
+        values = self.values[within(part, self.cells)]
+        return values if views is EVERY else values[:, views]
 
 
 @dataclass(frozen=True)
 class DerivedStack:
     """Worked out anew whenever it is read."""
 
-    read: Callable[[range], Tensor]
+    derive: Callable[[range], Tensor]
     cells: range
+
+    def read(self, part: range, views: slice = EVERY) -> Tensor:
+        return self.derive(part)[:, views]
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ from ..job import WriteBlock
 
 
 @dataclass(frozen=True)
-class Stack:
+class Layout:
     """All of an output of slices but its voxels."""
 
     rows: range  # the slices' numbers in the whole volume
-    width: int
+    section: tuple[int, int]  # a slice's shape
     dtypes: dict[str, np.dtype]  # by role: "data", and perhaps "std"
     values: str  # such as "attenuation per mm"
     unit: str | None  # such as "1/mm"
@@ -27,7 +27,7 @@ class Stack:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return len(self.rows), self.width, self.width
+        return len(self.rows), *self.section
 
     def scaling(self, role: str) -> tuple[float, float] | None:
         """For integers, the value of 0 and that of one step."""
@@ -51,17 +51,17 @@ class Writer:
         prepare: Raises if a library is missing.
     """
 
-    create: Callable[[Mapping[str, Path], Stack], AbstractContextManager[WriteBlock]]
+    create: Callable[[Mapping[str, Path], Layout], AbstractContextManager[WriteBlock]]
     files: Callable[[Path], dict[str, Path]] = with_sidecars
     is_folder: bool = False
     disk_share: float = 1.0
     prepare: Callable[[], object] = lambda: None
 
 
-def bare_array(lay_out: Callable[[Path, Stack, str], int]) -> Writer:
+def bare_array(lay_out: Callable[[Path, Layout, str], int]) -> Writer:
     """For a format of one array a file. `lay_out` makes that of a role, and returns the voxels' offset in it."""
 
-    def create(paths: Mapping[str, Path], stack: Stack) -> AbstractContextManager[WriteBlock]:
+    def create(paths: Mapping[str, Path], stack: Layout) -> AbstractContextManager[WriteBlock]:
         paths["record"].write_text(stack.record + "\n")
         return written_in_place(
             {role: (paths[role], lay_out(paths[role], stack, role)) for role in stack.dtypes}, stack
@@ -71,7 +71,7 @@ def bare_array(lay_out: Callable[[Path, Stack, str], int]) -> Writer:
 
 
 @contextmanager
-def written_in_place(places: Mapping[str, tuple[Path, int]], stack: Stack) -> Iterator[WriteBlock]:
+def written_in_place(places: Mapping[str, tuple[Path, int]], stack: Layout) -> Iterator[WriteBlock]:
     """Writes plain bytes at these offsets of these files."""
 
     def write(role: str, first: int, block: np.ndarray) -> None:

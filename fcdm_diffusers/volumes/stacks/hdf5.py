@@ -11,10 +11,10 @@ from ...io.hdf5.writing import PatientFile, nexus_group, reserve
 from ...io.ownership import count_links
 from ...io.record import FORMAT_VERSION
 from ..job import WriteBlock
-from .base import Stack, Writer, written_in_place
+from .base import Layout, Writer, written_in_place
 
 
-def _create(paths: Mapping[str, Path], stack: Stack) -> AbstractContextManager[WriteBlock]:
+def _create(paths: Mapping[str, Path], stack: Layout) -> AbstractContextManager[WriteBlock]:
     with PatientFile(paths["data"], "w+") as raw, h5py.File(raw, "w") as file:
         file["implements"] = "exchange:process"
         exchange = file.create_group("exchange")
@@ -35,7 +35,7 @@ def _create(paths: Mapping[str, Path], stack: Stack) -> AbstractContextManager[W
     return written_in_place({role: (paths["data"], offset) for role, offset in offsets.items()}, stack)
 
 
-def _add_plot(file: h5py.File, stack: Stack) -> None:
+def _add_plot(file: h5py.File, stack: Layout) -> None:
     entry = nexus_group(file, "entry", "NXentry")
     plot = nexus_group(entry, "data", "NXdata")
     file.attrs["default"], entry.attrs["default"] = "entry", "data"
@@ -46,8 +46,8 @@ def _add_plot(file: h5py.File, stack: Stack) -> None:
         plot["data_offset"], plot["data_scaling_factor"] = scaling[0] / scaling[1], scaling[1]
     elif "std" in stack.dtypes:
         plot["data_errors"] = file["exchange/std"]
-    across = np.arange(stack.width) - (stack.width - 1) / 2
-    for index, (name, places) in enumerate({"z": np.array(stack.rows, float), "y": across, "x": across}.items()):
+    down, across = (np.arange(side) - (side - 1) / 2 for side in stack.section)
+    for index, (name, places) in enumerate({"z": np.array(stack.rows, float), "y": down, "x": across}.items()):
         plot.attrs[f"{name}_indices"] = index
         plot[name] = places * (stack.voxel_size[index] / 1000 if stack.voxel_size else 1)
         if stack.voxel_size:

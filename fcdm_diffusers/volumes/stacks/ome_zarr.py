@@ -12,7 +12,7 @@ import numpy as np
 
 from ...io.series.files import library
 from ..job import WriteBlock
-from .base import Stack, Writer
+from .base import Layout, Writer
 
 _SMALLEST_LEVEL, _CHUNK_WIDTH, _DEEPEST_CHUNK = 128, 128, 64
 _MOST_HELD_VOXELS = 2**25  # Slices wait until they fill a layer of chunks, so that each chunk is written once.
@@ -24,13 +24,13 @@ class _Level:
     """Takes its slices in order, and hands the means of 2 × 2 × 2 voxels on to the next level."""
 
     def __init__(self, group: Any, number: int, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        depth = min(max(_MOST_HELD_VOXELS // shape[1] ** 2 // 2 * 2, 2), _DEEPEST_CHUNK, shape[0])
-        side = min(shape[1], _CHUNK_WIDTH * (2 if depth < 32 else 1))
+        depth = min(max(_MOST_HELD_VOXELS // (shape[1] * shape[2]) // 2 * 2, 2), _DEEPEST_CHUNK, shape[0])
+        sides = [min(side, _CHUNK_WIDTH * (2 if depth < 32 else 1)) for side in shape[1:]]
         self._array = group.create_array(
             str(number),
             shape=shape,
             dtype=dtype,
-            chunks=(depth, side, side),
+            chunks=(depth, *sides),
             fill_value=0,
             compressors={"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1},
             chunk_key_encoding={"name": "v2", "separator": "/"},
@@ -52,12 +52,12 @@ class _Level:
 
 def _halved(slices: np.ndarray) -> np.ndarray:
     """One or two slices as one of half the width. An odd last row or column stands for itself."""
-    image = np.pad(slices.mean(0, dtype=np.float32), (0, slices.shape[1] % 2), "edge")
+    image = np.pad(slices.mean(0, dtype=np.float32), [(0, side % 2) for side in slices.shape[1:]], "edge")
     image = (image[::2, ::2] + image[1::2, ::2] + image[::2, 1::2] + image[1::2, 1::2]) / 4
     return image if slices.dtype.kind == "f" else np.rint(image)
 
 
-def _multiscales(stack: Stack, role: str, levels: int) -> list[dict[str, Any]]:
+def _multiscales(stack: Layout, role: str, levels: int) -> list[dict[str, Any]]:
     voxel, unit = np.array(stack.voxel_size or (1.0, 1.0, 1.0)), {"unit": "micrometer"} if stack.voxel_size else {}
 
     def placed(factor: int) -> list[dict[str, Any]]:
@@ -74,7 +74,7 @@ def _multiscales(stack: Stack, role: str, levels: int) -> list[dict[str, Any]]:
 
 
 @contextmanager
-def _create(paths: Mapping[str, Path], stack: Stack) -> Iterator[WriteBlock]:
+def _create(paths: Mapping[str, Path], stack: Layout) -> Iterator[WriteBlock]:
     def write(role: str, first: int, block: np.ndarray) -> None:
         for image in block:
             pyramids[role].add(image)

@@ -6,12 +6,12 @@ from typing import Any
 
 import tifffile
 
-from .base import Stack, bare_array
+from .base import Layout, bare_array
 
 _LARGEST_WHOLE_TIFF = 2**32 - 2**25
 
 
-def calibration(stack: Stack, role: str, axes: str) -> dict[str, Any]:
+def calibration(stack: Layout, role: str, axes: str) -> dict[str, Any]:
     """tifffile's arguments for ImageJ's voxel size, and for its straight line from integers to values."""
     metadata: dict[str, Any] = {"axes": axes}
     if scaling := stack.scaling(role):
@@ -22,7 +22,7 @@ def calibration(stack: Stack, role: str, axes: str) -> dict[str, Any]:
     return {"metadata": metadata | {"unit": "um", "spacing": depth}, "resolution": (1 / width, 1 / height)}
 
 
-def _lay_out(path: Path, stack: Stack, role: str) -> int:
+def _lay_out(path: Path, stack: Layout, role: str) -> int:
     """ImageJ reads no BigTIFF; beyond 4 GB its own files have one directory for all slices."""
     shape, dtype, scale = stack.shape, stack.dtypes[role], calibration(stack, role, "ZYX")
     large = math.prod(shape) * dtype.itemsize + 256 * shape[0] > _LARGEST_WHOLE_TIFF

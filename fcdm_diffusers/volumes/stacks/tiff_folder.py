@@ -9,7 +9,7 @@ import tifffile
 
 from ...io.record import sidecar_of
 from ..job import WriteBlock
-from .base import Stack, Writer
+from .base import Layout, Writer
 from .tiff import calibration
 
 
@@ -18,7 +18,7 @@ def _files(output: Path) -> dict[str, Path]:
 
 
 @contextmanager
-def _create(paths: Mapping[str, Path], stack: Stack) -> Iterator[WriteBlock]:
+def _create(paths: Mapping[str, Path], stack: Layout) -> Iterator[WriteBlock]:
     def write(role: str, first: int, block: np.ndarray) -> None:
         paths[role].mkdir(exist_ok=True)
         for row, image in zip(stack.rows[first:], block, strict=False):

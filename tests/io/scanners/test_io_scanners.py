@@ -114,12 +114,19 @@ def test_settings_that_do_not_fit_the_frames(tmp_path):
     [
         lambda folder: nikon(folder, suffix=".xtekhelixct"),
         lambda folder: skyscan(folder, {"Scanning Trajectory": "SPIRAL"}),
-        lambda folder: xradia(folder / "s.txrm", **{"ImageInfo/YPosition": np.float32(40 * np.arange(30))}),
     ],
 )
-def test_helical_scans_are_refused(tmp_path, write):
-    with pytest.raises(ValueError, match="helical"):
-        open_scan(write(tmp_path))
+def test_a_helical_scan_that_states_no_rise_needs_the_flag(tmp_path, write):
+    with pytest.raises(ValueError, match="helical.*--pitch"):
+        open_scan(path := write(tmp_path))
+    with open_scan(path, pitch=0.5) as scan:
+        turns = np.ptp(scan.angles) / (2 * np.pi)
+        assert np.ptp(scan.geometry.stage.moves[:, 2]) * scan.voxel_size == pytest.approx(5e-4 * turns)
+
+
+def test_xradia_whose_stage_rises_is_a_helix(tmp_path):
+    with open_scan(xradia(tmp_path / "s.txrm", **{"ImageInfo/YPosition": np.float32(40 * np.arange(30))})) as scan:
+        assert np.ptp(scan.geometry.stage.moves[:, 2]) * scan.voxel_size == pytest.approx(29 * 40e-6)
 
 
 @pytest.mark.parametrize("dtype", ["u2", "f4"])

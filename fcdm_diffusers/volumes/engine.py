@@ -1,11 +1,12 @@
-"""The engine of a cone beam, whose rows are solved together, pass by pass over a volume on disk."""
+"""The engine of a job. Rows that are slices are streamed, and any others go pass by pass over a volume on disk."""
 
 import shutil
 from contextlib import closing
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..geometry import Geometry
@@ -13,14 +14,13 @@ from ..io import machine
 from ..io.scan import Slices
 from ..physics.field import reach_of
 from ..physics.solver import grid_pixel
-from ..physics.volume.grid import ConeGrid, slab_height
-from ..physics.volume.solver import grid_size
+from ..physics.volume.extent import grid_for
+from ..physics.volume.grid import VolumeGrid, slab_height
 from ..recon.volume import between_for_slices
-from .examination import axis_of
+from .examination import geometry_of
 from .job import Engine, Findings, Stage, VolumeJob, block_rows
-from .model import VolumeModel
 from .passes import DiskWorkspace, bytes_in
-from .rows import RowEngine, count_workers, worker_bytes
+from .rows import RowEngine, RowModel, count_workers, worker_bytes
 from .staging import Staging, folder_of
 
 _FOLDER = "passes"
@@ -30,16 +30,16 @@ _FOLDER = "passes"
 class ModelEngine:
     """Streams the rows or goes in passes, as they couple or not. That shows once the axis is known."""
 
-    model: VolumeModel
+    model: RowModel
 
     @property
     def settings(self) -> dict[str, Any]:
         return self.model.settings
 
     def _engine(self, job: VolumeJob, findings: Findings) -> Engine:
-        axis, scan = axis_of(findings), job.scan
-        geometry = Geometry.circular(self.model.angles, scan.rows, scan.columns, axis.center, axis.beam)
-        return _Passes(self.model, geometry) if geometry.couples_rows else RowEngine(self.model)
+        geometry = geometry_of(job.scan, findings, self.model.angles)
+        in_passes = geometry.couples_rows and (self.model.fills_gaps or not geometry.is_circular)  # FDK can stream.
+        return _Passes(self.model, geometry) if in_passes else RowEngine(self.model)
 
     def scratch_bytes(self, job: VolumeJob, rows: list[int], findings: Findings) -> int:
         return self._engine(job, findings).scratch_bytes(job, rows, findings)
@@ -55,25 +55,29 @@ class ModelEngine:
 class _Passes:
     """The passes are those of all the job's rows, whichever are still to be staged."""
 
-    model: VolumeModel
+    model: RowModel
     geometry: Geometry
 
     @property
     def settings(self) -> dict[str, Any]:
         return self.model.settings
 
-    def _grid(self, job: VolumeJob) -> ConeGrid:
+    @cached_property
+    def _unrolled(self) -> Geometry:
+        return self.geometry.unrolled(self.geometry)[0]
+
+    def _grid(self, job: VolumeJob) -> VolumeGrid:
         """That of an object which fills the detector. One that overflows it gets a wider grid, and a second check."""
-        seen, solved = self.geometry.coverage, self.geometry.rows_for(job.rows)
-        pixel, beam = grid_pixel(len(self.model.angles), seen.columns), seen.beam.cropped(solved.start, seen.rows)
-        size = grid_size(beam, seen.center, 1.03 * reach_of(seen.center, seen.columns), pixel)
-        return ConeGrid(
-            self.model.angles, (len(solved), seen.columns), seen.center, beam, size, pixel, torch.device("cpu")
+        geometry = self._unrolled.cropped(self.geometry.rows_for(job.rows))
+        shadow, pixel = (
+            1.03 * reach_of(geometry.center, geometry.columns),
+            grid_pixel(len(geometry.angles), geometry.columns),
         )
+        return grid_for(geometry, shadow, pixel, torch.device("cpu"))
 
     def _dense_views(self, job: VolumeJob) -> int:
         angles = self.model.angles
-        return len(angles) + (len(job.product.angles) or len(between_for_slices(self.geometry).angles))
+        return len(angles) + (len(job.product.angles) or len(between_for_slices(self._unrolled).angles))
 
     def scratch_bytes(self, job: VolumeJob, rows: list[int], findings: Findings) -> int:
         grid, scan = self._grid(job), job.scan
@@ -93,7 +97,7 @@ class _Passes:
         return seconds, job.processes.local_size * (workers * worker_bytes(job) + self.model.held_bytes + slabs)
 
     def _workers(self, job: VolumeJob) -> int:
-        return count_workers(job, len(self.geometry.rows_for(job.rows)), self.model.on_cpu)
+        return count_workers(job, len(self.geometry.rows_for(job.rows)), self.model.device.type == "cpu")
 
     def fill(self, job: VolumeJob, rows: list[int], findings: Findings, staging: Staging, stage: Stage) -> None:
         scan, processes, folder = job.scan, job.processes, staging.folder / _FOLDER
@@ -101,7 +105,20 @@ class _Passes:
 
         @lru_cache(maxsize=1)
         def block(top: int) -> list[Slices]:
-            return scan.read(slice(top, min(top + size, solved.stop)), keep_gaps=True).split()
+            found = scan.read(part := slice(top, min(top + size, solved.stop)), keep_gaps=self.model.fills_gaps)
+            if found.excess is not None and not scan.is_circular:  # What stops the beam counts as its lower bound.
+                np.copyto(found.line_integrals, scan.line_integrals(part), where=found.excess > 0)
+            return found.split()
+
+        def measured(row: int) -> Slices:
+            """What is staged with a row. Where slices are not rows, each takes a share of those into its counts."""
+            if scan.is_circular or len(job.product.angles):
+                return read(row)
+            place, count = row - job.rows.start, len(job.rows)
+            own = [read(at) for at in range(scan.rows * place // count, scan.rows * (place + 1) // count)]
+            opaque, nothing = [one.excess for one in own if one.excess is not None], np.empty(0)
+            repaired = np.array([one.repaired for one in own], int)
+            return Slices(nothing, nothing, nothing, repaired, np.concatenate(opaque) if opaque else None)
 
         def read(row: int) -> Slices:
             place = (row - solved.start) % size
@@ -110,14 +127,16 @@ class _Passes:
         mine = set(
             rows[len(rows) * processes.rank // processes.size : len(rows) * (processes.rank + 1) // processes.size]
         )
-        work = DiskWorkspace(folder, processes, self._workers(job), self.model.pipe.device, job.progress)
+        work = DiskWorkspace(folder, processes, self._workers(job), self.model.device, job.progress)
         if work.done:
             job.say(f"Resuming: {work.done} passes over the volume are done.")
 
         def stage_own() -> None:
-            for row, estimate in zip(job.rows, self.model.stream(read, job.rows, findings, work), strict=True):
+            for row, estimate in zip(
+                job.rows, self.model.stream(read, job.rows, self.geometry, findings, work), strict=True
+            ):
                 if row in mine:
-                    stage(row, read(row), estimate)
+                    stage(row, measured(row), estimate)
 
         with closing(work), scan.spooled(solved, size, staging.folder):
             processes.on_each(stage_own)
