@@ -160,7 +160,7 @@ def test_waygates_tables_give_the_angles_the_rejected_frames_and_a_helix(tmp_pat
     rows = [f"{n}\t0.0\t{200 + n / 10}" for n in range(1, 32)]
     (tmp_path / "plug.pcj").write_text("\n".join(["[Data]", ";ImgNr\tXS\t\tYS", *rows]))
     with open_scan(file) as scan:
-        assert np.ptp(scan.geometry.stage.moves[:, 2]) * scan.voxel_size == pytest.approx(2.9e-3)
+        assert np.ptp(scan.geometry.stage.moves[:, 2]) * scan.voxel_size == pytest.approx(3e-3)
 
 
 def test_a_damaged_table_of_waygate_gives_no_wrong_angle_in_silence(tmp_path):
