@@ -13,6 +13,7 @@ _RIM = 0.03  # Of the width.
 # A cylinder's views rise from the edge by this share of their height over the detector's reach if it is four times as
 # wide as the detector. Taking a wider one for air does less harm than taking it for a sample that just overflows.
 _FLAT, _STEEP = 0.07, 0.3
+_LOW = 0.35  # Of the contrast. A higher level must be shown to be flat, and a lower one only not to rise.
 _DIMMEST = 0.8  # A line integral. No beam is that much weaker than its flats.
 _DEVIATIONS = 3.0
 _FEWEST_FOR_A_CURVE = 6
@@ -76,9 +77,9 @@ def find_air(views: np.ndarray) -> Air:
         strip = (mean[::way] - beam)[:count]
         rise, doubt = np.polyfit(np.arange(count), strip, 1)[0], 2 * gains * np.sqrt(12 / (count**3 - count))
         flank = strip.mean() / (columns / 2)
-        is_flat = (
-            rise - doubt < _FLAT * flank and rise + doubt < _STEEP * flank and strip.mean() < max(_DIMMEST, contrast)
-        )
+        is_low = strip.mean() < _LOW * contrast and count > _FEWEST
+        is_sure = rise + doubt < _STEEP * flank and strip.mean() < max(_DIMMEST, contrast)
+        is_flat = rise - doubt < _FLAT * flank and (is_low or is_sure)
         return count if is_flat or strip.mean() < 3 * _FAINT * contrast + gains else 0
 
     return Air(from_edge(1), from_edge(-1), columns)

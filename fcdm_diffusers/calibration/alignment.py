@@ -114,7 +114,7 @@ def source_plane(setup: Setup, rows: int) -> float:
     return middle(rows) if setup.level_row is None else setup.level_row
 
 
-def rows_around(level: float, count: int, rows: int) -> range:
+def _rows_around(level: float, count: int, rows: int) -> range:
     first = int(np.clip(level - count // 2, 0, max(rows - count, 0)))
     return range(rows)[first : first + count]
 
@@ -142,13 +142,13 @@ def _across(found: Alignment, views: slice, angles: np.ndarray, exact: bool) -> 
 def _along(found: Alignment, setup: Setup, views: slice, across: np.ndarray, exact: bool) -> np.ndarray:
     (axis, rows), angles, height = found, setup.angles[views], found.rows.detector.rows
     level = source_plane(replace(setup, beam=axis.beam), height) if axis.beam else _busiest(rows.detector)
-    near = rows_around(level, _SLAB_ROWS, height)
+    near = _rows_around(level, _SLAB_ROWS, height)
     slab, centers = _facing(rows.read(near)[:, views], axis), found.centers[near]
     if not (guides := _slices(slab[len(slab) // 2 :][:1], angles)):
         return 0 * angles
     if axis.beam or np.ptp(centers) or not guides[0].survey.sees_all:
         return shifts_along(slab, level - near.start, guides[0], angles, centers, plain_fan(axis.beam), across)
-    tall = range(height) if rows.sampled.step == 1 else rows_around(level, _SUMMED_ROWS, height) if exact else near
+    tall = range(height) if rows.sampled.step == 1 else _rows_around(level, _SUMMED_ROWS, height) if exact else near
     tops = range(0, len(tall), _SLAB_ROWS)
     parts = [slab] if tall == near else (rows.read(tall[top : top + _SLAB_ROWS])[:, views] for top in tops)
     return shifts_of_sums(np.concatenate([part.sum(2, dtype=float) for part in parts]).T)

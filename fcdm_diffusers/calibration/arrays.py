@@ -1,7 +1,7 @@
 """The calibration of a scan that is in memory."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -25,11 +25,13 @@ class CalibratedScan:
     """What to give to the pipeline, and how it came about.
 
     Attributes:
-        sinograms: corrected line integrals in the shape that was given, with NaN where a pixel measured nothing.
+        sinograms: corrected line integrals in the shape that was given.
+        repaired: true where a pixel measured nothing, and is interpolated.
         geometry: with the angles, each row's axis and the beam.
     """
 
     sinograms: np.ndarray
+    repaired: np.ndarray
     geometry: Geometry
     calibration: Calibration
 
@@ -46,6 +48,7 @@ def calibrate(
     tilt: float | None = None,
     adjacent: bool = True,
     straighten: bool | None = None,
+    for_slices: bool = True,
     force: bool = False,
 ) -> CalibratedScan:
     """Check a scan's geometry and values against its own views, and correct them, as the commands do.
@@ -59,6 +62,7 @@ def calibrate(
         adjacent: whether the rows are neighbours on one detector.
         straighten: whether hardening and scatter are corrected. By default those of counts are, and those of line
             integrals are warned of. `True` is `--hardening auto`.
+        for_slices: take out what lies around the field of view of a wide sample. Views to be filled must keep it.
         force: only warn if the views do not fit.
 
     Raises:
@@ -81,15 +85,18 @@ def calibrate(
     detector = Detector(partial(_posed, stack), rows, columns, adjacent, counts=stored if of_counts else None)
     way = {None: "fit" if of_counts else "report", True: "auto", False: "off"}[straighten]
     flux = None if monitor is None else np.asarray(monitor, np.float64)
-    setup = Setup(angles, beam, center, tilt, beam.sense if beam else None, monitor=flux, straighten=way)
+    setup = Setup(
+        angles, beam, center, tilt, beam.sense if beam else None, monitor=flux, straighten=way, for_slices=for_slices
+    )
     found = run_calibration(detector, setup, force=force)
     for warning in found.warnings:
         warnings.warn(warning, stacklevel=2)
-    stack = _posed(found.response(stack, np.arange(rows)), range(rows), found.pose)
-    if found.pose.moves:
-        gaps = _motion(found.pose, rows).nearest(gaps.swapaxes(0, 1), 0, range(rows), slice(None), 1).swapaxes(0, 1) > 0
+    stack, motion = found.response(stack, np.arange(rows)), replace(_motion(found.pose, rows), curve=found.slant)
+    if motion:
+        stack = _moved(stack, range(rows), motion)
+        gaps = motion.nearest(gaps.swapaxes(0, 1), 0, range(rows), slice(None), 1).swapaxes(0, 1) > 0
     geometry = Geometry.circular(found.angles, rows, columns, found.centers(rows), found.beam, adjacent)
-    return CalibratedScan(np.where(gaps, np.float32(np.nan), stack).reshape(given.shape), geometry, found)
+    return CalibratedScan(stack.reshape(given.shape), gaps.reshape(given.shape), geometry, found)
 
 
 def _line_integrals(counts: np.ndarray, flats: ArrayLike, darks: ArrayLike | None) -> np.ndarray:
@@ -124,6 +131,8 @@ def _motion(pose: Pose, rows: int) -> Motion:
 
 
 def _posed(stack: np.ndarray, rows: range, pose: Pose) -> np.ndarray:
-    if not pose.moves:
-        return stack[rows]
-    return np.ascontiguousarray(_motion(pose, len(stack)).resample(stack.swapaxes(0, 1), 0, rows).swapaxes(0, 1))
+    return _moved(stack, rows, _motion(pose, len(stack))) if pose.moves else stack[rows]
+
+
+def _moved(stack: np.ndarray, rows: range, motion: Motion) -> np.ndarray:
+    return np.ascontiguousarray(motion.resample(stack.swapaxes(0, 1), 0, rows).swapaxes(0, 1))

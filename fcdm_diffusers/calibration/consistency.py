@@ -67,16 +67,23 @@ class Sample:
         return replace(self, rays=replace(self.rays, **changes))
 
     @property
-    def airless_edges(self) -> list[int]:
+    def outer_edges(self) -> tuple[int, ...]:
         """Their columns. With the axis near one edge, the sample is meant to cross that edge."""
         off = float(self.rays.center) / self.air.columns - 0.5
-        return [0] * (not self.air.left and off > -0.1) + [-1] * (not self.air.right and off < 0.1)
+        return (0,) * (off > -0.1) + (-1,) * (off < 0.1)
 
     @property
-    def overflow(self) -> float:
-        """How high the sample stands at those edges, over its contrast."""
-        edges = self.airless_edges
-        height = np.percentile(np.abs(self.views[..., edges]), 90, axis=1).max() if edges else 0.0
+    def airless_edges(self) -> tuple[int, ...]:
+        return tuple(edge for edge in self.outer_edges if not (self.air.left, self.air.right)[edge])
+
+    @property
+    def crossed_edges(self) -> tuple[int, ...]:
+        """The outer edges, if none of them has air."""
+        return self.outer_edges if self.airless_edges == self.outer_edges else ()
+
+    def height_at(self, edges: tuple[int, ...]) -> float:
+        """How high the sample stands there, over its contrast."""
+        height = np.percentile(np.abs(self.views[..., list(edges)]), 90, axis=1).max() if edges else 0.0
         return float(height / (max(map(contrast_of, self.views)) + 1e-30))
 
 
@@ -88,8 +95,9 @@ class Score:
 
     def __init__(self, first: Sample) -> None:
         _, count, columns = first.views.shape
-        self.contrast, self.is_truncated = max(map(contrast_of, first.views)), first.overflow > _OVERFLOW
-        self._wider = _WIDER if self.is_truncated else 1.03 + first.overflow
+        overflow = first.height_at(first.airless_edges)
+        self.contrast, self.is_truncated = max(map(contrast_of, first.views)), overflow > _OVERFLOW
+        self._wider = _WIDER if self.is_truncated else 1.03 + overflow
         # The disc keeps its size, and a shorter arc is held to more, since either would explain more of any flaw.
         self._ends = np.array([first.air.left - 0.5, columns - first.air.right - 0.5]) - first.rays.center
         self._arc = min(np.ptp(first.rays.angles), 2 * math.pi)

@@ -25,7 +25,7 @@ class Kind(StrEnum):
 
 @dataclass(frozen=True)
 class Finding:
-    """A correction that was made, or with `is_warning`, a doubt that is left.
+    """A correction that was made; with `is_warning`, a doubt that is left; with `is_remark`, neither.
 
     Attributes:
         text: sentences for the user.
@@ -36,3 +36,4 @@ class Finding:
     text: str
     values: dict[str, Any] = field(default_factory=dict)
     is_warning: bool = False
+    is_remark: bool = False

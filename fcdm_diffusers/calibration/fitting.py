@@ -11,18 +11,23 @@ from ..geometry import ConeBeam, FanBeam
 from ..geometry.angles import arc_order
 from . import models
 from .air import Air, beam_levels, contrast_of, find_air, flux_of
-from .alignment import Alignment, rows_around, source_plane
+from .alignment import Alignment, source_plane
+from .axis.centroid import centroid_axis
+from .axis.facing import plain_fan
 from .axis.slices import tolerance
 from .consistency import Rays, Sample, Score
 from .findings import Kind
+from .flatness import Spokes, flattening_square
 from .inputs import Setup
 from .response import Response
 from .selection import CLEAR, Fit, Selection
+from .surroundings import Surroundings, fit_radius, height_at, profile_of
 
 _COLUMNS, _VIEWS, _ROWS, _SURVEYED_ROWS = 128, 128, 3, 9
+_BORNE_OUT = 0.85
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 12, 24
-_NEAR_THE_FLOOR, _FINE, _DEVIATIONS = 2.0, 0.03, 3.0  # The second is in columns.
-_FAINT, _CLEAR_ROW = 0.2, 0.6  # Of the clearest row's contrast.
+_NEAR_THE_FLOOR, _FINE, _DEVIATIONS = 1.5, 0.03, 3.0  # The second is in columns.
+_TRUNCATED, _FAINT, _CLEAR_ROW = 0.06, 0.2, 0.6  # Of the clearest row's contrast.
 
 
 def can_be_fitted(views: int, columns: int) -> bool:
@@ -46,9 +51,8 @@ class Fitting:
         chosen = list(dict.fromkeys(clear[round(at)] for at in np.linspace(0, len(clear) - 1, _ROWS)))
         if found.axis.beam and rows.detector.adjacent:
             plane = source_plane(replace(setup, beam=found.axis.beam), self._height)
-            rows.hold(near := rows_around(plane + 0.5, _ROWS, self._height))
-            chosen, self.are_slices = list(near), -1 < plane < self._height
-            self._binned |= {row: self._read(row) for row in near}
+            chosen, self.are_slices = [round(np.clip(plane, 0, self._height - 1))], -1 < plane < self._height
+            self._binned[chosen[0]] = self._read_plane(float(np.clip(plane, 0, self._height - 1)))
         self.rows, self.views = np.array(chosen), np.array([self._binned[row] for row in chosen])
         self._airs = {row: find_air(views[self._kept]) for row, views in self._binned.items()}
         self.sample = Sample(
@@ -60,6 +64,13 @@ class Fitting:
     def _read(self, row: int) -> np.ndarray:
         views = self._found.rows.measured(row)
         return views[:, : views.shape[1] // self._bin * self._bin].reshape(len(views), -1, self._bin).mean(2, float)
+
+    def _read_plane(self, plane: float) -> np.ndarray:
+        """Only the source's plane is a fan. To first order, what the rows on either side of it lack cancels."""
+        reach = min(self._bin, _ROWS)
+        near = range(max(math.floor(plane - reach) + 1, 0), min(math.ceil(plane + reach), self._height))
+        self._found.rows.hold(near)
+        return np.average([self._read(row) for row in near], 0, [reach - abs(row - plane) for row in near])
 
     def _coarse(self, column: float) -> float:
         return (column + 0.5) / self._bin - 0.5
@@ -114,10 +125,11 @@ class Fitting:
         if setup.straighten != "off" and not self.score.is_truncated:
             found += [models.scatter(), models.hardening(self._top)]
         if self._runs_one_way:
-            found.append(models.angle_range(setup.angles))
+            sides = (0,) * (not air.left) + (-1,) * (not air.right)
+            found.append(models.angle_range(setup.angles, self.sample.height_at(sides) < _TRUNCATED))
         if rays.bend or not setup.is_parallel:
             found.append(models.distance(rays.bend, columns, setup.sense))
-        return found + [models.slant()] * (bool(rays.bend) and rays.facing is None)
+        return found + [models.slant()] * (bool(rays.bend) and rays.facing is None and not setup.is_curved)
 
     @cached_property
     def _top(self) -> float:
@@ -132,16 +144,51 @@ class Fitting:
         return self.score(replace(self.sample, views=self._about_one_axis(views)))
 
     def better_axis(self, found: Alignment, fit: Fit) -> float:
-        """How many columns from that of `found` the score puts the axis, if it is sure of that, and else 0.
+        """How many columns from that of `found` the axis lies, if that is sure, and else 0.
 
-        It is sure where it is clearly lower there, or where it is down to the noise, and that fixes the axis finely.
+        It is sure where the score is clearly lower, or where the score is down to the noise and the error is small.
         """
-        center, columns = float(found.centers[self.rows[0]]), found.rows.detector.columns
-        shift, error = self.fine(fit.sample.rays.center) - center, self.score.axis_error(fit.sample) * self._bin
-        is_clear = fit.score < CLEAR * self.score(fit.sample.along(center=self._coarse(center)))
-        is_fine = fit.score < _NEAR_THE_FLOOR * self.score.floor(fit.sample) and error < _FINE
-        is_sure = (is_fine or (is_clear and error < tolerance(columns) / 8)) and abs(shift) > _DEVIATIONS * error
-        return shift if self.are_slices and is_sure and abs(shift) > _FINE else 0.0
+        sample, own = fit.sample, self._coarse(found.centers[self.rows[0]])
+        there, is_quiet = self.score(sample.along(center=own)), fit.score < _NEAR_THE_FLOOR * self.score.floor(sample)
+        center, error = sample.rays.center, self.score.axis_error(sample)
+        if is_quiet and not sample.rays.bend and sample.air.left and sample.air.right:
+            other, its_error = centroid_axis(sample.views, np.array(sample.rays.angles), ~sample.air.mask)
+            if its_error < error and self.score(sample.along(center=other)) <= there:
+                center, error = other, its_error
+        shift, error = (center - own) * self._bin, error * self._bin
+        is_sure = error < tolerance(found.rows.detector.columns) / 8 and (is_quiet or fit.score < CLEAR * there)
+        return shift if self.are_slices and is_sure and abs(shift) > max(_DEVIATIONS * error, _FINE) else 0.0
+
+    def surroundings(self, found: Alignment, angles: np.ndarray) -> Surroundings | None:
+        """Of a sample that crosses the detector's edges in all views."""
+        rows, (axis, columns) = found.rows, (found.axis, found.rows.detector.columns)
+        views, edges = rows.response(self.views, self.rows)[:, self._kept], self.sample.crossed_edges
+        wide = height_at(views, edges) > _TRUNCATED * self.contrast if edges else np.zeros(0, bool)
+        if not wide.any():
+            return None
+        radius, doubt = fit_radius(views[wide], angles[self._kept], *self._binned_axis(found), edges)
+        return Surroundings(radius, doubt, edges, profile_of(radius, columns, axis.center, plain_fan(axis.beam), edges))
+
+    def cupping(self, found: Alignment, fit: Fit) -> tuple[Response, bool] | None:
+        """The hardening that would flatten the slice unless the views speak against it, and whether they speak for it.
+
+        Those of a round sample on the axis do neither.
+        """
+        sample, (center, beam) = fit.sample, self._binned_axis(found)
+        if not self.are_slices or sample.linear is not None or self.score.is_truncated:
+            return None
+        reach = max(center - sample.air.left, sample.air.columns - sample.air.right - center)
+        spokes = Spokes(np.array(sample.rays.angles), sample.air.columns, center, beam, max(reach, 4))
+        if not (square := flattening_square(spokes, sample.views, self._top)):
+            return None
+        curve = Response(hardening=(square, 0.0, self._top))
+        straight = replace(sample, views=curve.straightened(sample.views), linear=sample.views)
+        ratio = self.score(straight) / fit.score
+        return (curve, ratio < _BORNE_OUT) if ratio < 1 / CLEAR else None
+
+    def _binned_axis(self, found: Alignment) -> tuple[float, FanBeam | None]:
+        fan = plain_fan(found.axis.beam)
+        return self._coarse(found.centers[self.rows[0]]), fan and replace(fan, pixel_size=fan.pixel_size * self._bin)
 
     def response(self, fit: Fit) -> Response:
         values = {model.kind: at for model, at in fit.values.items()}
@@ -156,11 +203,14 @@ class Fitting:
 
     def geometry(self, fit: Fit) -> tuple[float, FanBeam | None]:
         """The factor on the angles' range, and the beam."""
-        factor = next((at[0] for model, at in fit.values.items() if model.kind is Kind.ANGLE_RANGE), 1.0)
+        factor = 1.0
+        for model, at in fit.values.items():
+            if model.kind is Kind.ANGLE_RANGE:  # Rounded, so that another machine resumes the same work.
+                factor = at[0] if at in model.round_values else round(at[0], 5)
         rays, beam = fit.sample.rays, self.axis.beam
         if (rays.bend, rays.slant) == (self.sample.rays.bend, 0):
             return factor, beam
-        focal, sense = self._bin / abs(rays.bend), int(math.copysign(1, rays.bend))
+        focal, sense = float(f"{self._bin / abs(rays.bend):.4g}"), int(math.copysign(1, rays.bend))
         if beam is None:
             beam = FanBeam(focal, focal, 1.0)
             beam = ConeBeam.about(beam) if self._found.rows.detector.adjacent else beam

@@ -58,12 +58,14 @@ class Setup:
         center, tilt, sense: overrides, which are obeyed. A sense in `beam` is only where the search starts.
         align: remove shifts however small.
         is_parallel: whether a `beam` of None is an override too.
+        is_curved: whether the frames are from a curved detector, which has no slant to be found.
         stated_axis: the scanner's own axis, which may be stale.
         level_row: the row that is level with the source of fans; by default the middle one.
         monitor: `(views,)`, the beam's strength over that of the flats.
         has_flats: whether the beam's profile has been divided out.
         straighten: whether hardening and scatter are corrected ("fit"), also where the views cannot prove them
             ("auto"), only reported ("report"), or not looked for ("off").
+        for_slices: whether what lies around the field of view is looked for. Filled views must keep it.
     """
 
     angles: np.ndarray
@@ -73,11 +75,13 @@ class Setup:
     sense: int | None = None
     align: bool = False
     is_parallel: bool = False
+    is_curved: bool = False
     stated_axis: float | None = None
     level_row: float | None = None
     monitor: np.ndarray | None = None
     has_flats: bool = True
     straighten: str = "fit"
+    for_slices: bool = False
 
     def __post_init__(self) -> None:
         if self.sense is not None and self.beam is not None:

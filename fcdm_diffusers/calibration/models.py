@@ -47,15 +47,18 @@ def axis(center: float, others: Sequence[float], columns: int) -> Model:
     return Model(Kind.AXIS, lambda sample, at: sample.along(center=at[0]), starts, [(-1.0, float(columns))])
 
 
-def angle_range(angles: np.ndarray) -> Model:
-    """A factor on each angle's distance from the first. They must run one way."""
+def angle_range(angles: np.ndarray, sees_all: bool) -> Model:
+    """A factor on each angle's distance from the first. They must run one way.
+
+    Half a turn is redundant only if the detector `sees_all` of the sample.
+    """
     step, sweep = math.degrees(np.median(np.abs(np.diff(angles)))), math.degrees(np.ptp(angles))
 
     def apply(sample: Sample, values: Values) -> Sample:
         return sample.along(angles=tuple(angles[0] + values[0] * (np.array(sample.rays.angles) - angles[0])))
 
     usual = [(span / given,) for span in (180, 360) for given in (sweep, sweep + step)]
-    least = _SHORTER * min(1, 180 / (sweep + step))
+    least = _SHORTER * min(1, (180 if sees_all else 360) / (sweep + step))
     starts = [one for one in ((1.0,), *usual, *((span / (sweep + step),) for span in _SPANS)) if one[0] >= least]
     return Model(Kind.ANGLE_RANGE, apply, starts, [(least, max(1.2, 450 / sweep))], usual)
 

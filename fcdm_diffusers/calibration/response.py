@@ -6,6 +6,8 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy.fft import dct, idct
 
+from .surroundings import Surroundings
+
 _LEAST_PRIMARY = 0.2  # Of a pixel's signal, that is never put down to scatter.
 
 
@@ -18,19 +20,22 @@ class Response:
         levels: `(rows, 3)`, what it adds to all views of a row: a polynomial in the column, which runs from −1 to 1.
         scatter: the share of the signal that is spread along the row, and the Gaussian's width over the detector's.
         hardening: the factors of p² and p³, and the greatest p that they were fitted to. Beyond it the curve is a line.
+        surroundings: are taken out last.
     """
 
     flux: np.ndarray | None = None
     levels: np.ndarray | None = None
     scatter: tuple[float, float] | None = None
     hardening: tuple[float, float, float] | None = None
+    surroundings: Surroundings | None = None
 
     def __bool__(self) -> bool:
         return any(part is not None for part in vars(self).values())
 
     def __call__(self, views: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """`views` are these `rows` of the detector, `(rows, views, columns)`."""
-        return self.straightened(self.levelled(views, rows)).astype(views.dtype, copy=False)
+        views = self.straightened(self.levelled(views, rows)).astype(views.dtype, copy=False)
+        return self.surroundings(views) if self.surroundings else views
 
     def levelled(self, views: np.ndarray, rows: np.ndarray) -> np.ndarray:
         if self.flux is not None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..geometry import FanBeam
+from ..geometry.slant import Slant
 from .axis import AxisFit
 from .findings import Finding
 from .inputs import Pose
@@ -57,6 +58,7 @@ class Calibration:
         tilt: degrees, positive where the axis' column grows with the row.
         turned: whether the tilt is undone by rotating the frames. Otherwise each row has an axis of its own.
         shifts: `(views, 2)`, how far each view had moved towards higher columns and rows, if they are removed.
+        slant: of a detector that is resampled to be square to the ray through the axis, as `beam` is.
         misfit: `None` if the scan was taken as given, or is too small to be checked.
     """
 
@@ -70,6 +72,7 @@ class Calibration:
     response: Response
     misfit: Misfit | None
     findings: tuple[Finding, ...] = ()
+    slant: Slant | None = None
 
     @property
     def pose(self) -> Pose:
@@ -81,7 +84,7 @@ class Calibration:
 
     @property
     def corrections(self) -> list[Finding]:
-        return [finding for finding in self.findings if not finding.is_warning]
+        return [finding for finding in self.findings if not (finding.is_warning or finding.is_remark)]
 
     @property
     def warnings(self) -> list[str]:

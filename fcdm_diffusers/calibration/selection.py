@@ -63,9 +63,13 @@ class Selection:
         """A wrong geometry may have misled the search for the axis, so its other starts are tried too."""
         self._step()
         first = self._models[0]
-        axes = dict.fromkeys([fit.values[first], *first.starts[1:]] if len(model.starts) > 1 else [fit.values[first]])
+        axes = dict.fromkeys([fit.values[first], *first.starts] if len(model.starts) > 1 else [fit.values[first]])
         starts = (fit.values | {first: axis} | {model: start} for axis, start in product(axes, model.starts))
-        return self._fitted(min(map(self._tried, starts), key=_score_of).values)
+        tried = sorted(map(self._tried, starts), key=_score_of)
+        # The right start may lose only because the axis is not yet fitted to it.
+        rounds = {one.values[model]: one for one in tried[::-1] if one.values[model] in model.round_values}
+        tried += [self._fitted(one.values, model) for one in rounds.values()]
+        return self._fitted(min(tried, key=_score_of).values)
 
     def _fitted(self, values: dict[Model, Values], fixed: Model | None = None) -> Fit:
         free = [model for model in values if model.bounds and model is not fixed]

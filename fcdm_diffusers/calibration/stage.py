@@ -1,11 +1,13 @@
 """The calibration from start to end: the axis, the models of the instrument, the shifts, and what misfit is left."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ..geometry import ConeBeam
+from ..geometry.slant import Slant
 from . import wording
 from .alignment import UNSEEN, align, find_shifts
 from .axis.slices import Unsure, tolerance
@@ -67,7 +69,14 @@ class _Stage:
         if self.remove_shifts(unasked=True) or moved:  # Each may have hidden smaller flaws.
             self._fit()
         self._move_the_axis()
-        fitting, sample = self._fitting, self._best.sample
+        fitting, sample, rows = self._fitting, self._best.sample, self.found.rows
+        if self.setup.straighten in ("fit", "auto") and (cup := fitting.cupping(self.found, self._best)):
+            if self.setup.straighten == "auto" or cup[1]:
+                rows.response = replace(rows.response, hardening=cup[0].hardening)
+            else:
+                self.advice.append(wording.cupped())
+        if self.setup.for_slices:
+            rows.response = replace(rows.response, surroundings=fitting.surroundings(self.found, self.setup.angles))
         if fitting.are_slices:
             left, score = fitting.score.misfit(sample), fitting.score
             shares = left / fitting.contrast, score.noise / fitting.contrast, left / (score.variation(sample) or 1)
@@ -141,8 +150,22 @@ class _Stage:
         elif abs(shift) > tolerance(self.detector.columns):
             self.doubts.append(wording.other_axis(self.detector.real_column(axis.center + shift)))
 
+    def _slant(self) -> Slant | None:
+        """Until now it was a column that faces the source. Resampling keeps the voxels' size and the fast projector."""
+        (rows, columns), axis = (self.detector.rows, self.detector.columns), self.found.axis
+        if Kind.SLANT not in self.kinds or axis.beam is None or axis.beam.source_column is None:
+            return None
+        beside, focal = axis.center - axis.beam.source_column, axis.beam.focal_length
+        level = axis.beam.level(rows) if isinstance(axis.beam, ConeBeam) else None
+        length, angle = math.hypot(focal, beside), math.atan2(beside, focal)
+        center = round(axis.center, 2)
+        return Slant(round(length, 2), columns, columns, center, center, level, round(angle, 4))
+
     def result(self, warnings: list[Finding]) -> Calibration:
-        axis, rows = self.found
+        (axis, rows), slant = self.found, self._slant()
+        if slant and axis.beam:
+            distance = max(slant.focal * axis.beam.pixel_size, axis.beam.source_distance)
+            axis = replace(axis, beam=replace(axis.beam, detector_distance=distance, source_column=None))
         result = Calibration(
             self.setup.angles,
             self.factor,
@@ -153,6 +176,7 @@ class _Stage:
             rows.pose.shifts,
             rows.response,
             self.misfit,
+            slant=slant,
         )
         of_the_axis = [Finding(Kind.AXIS, str(doubt), is_warning=True) for doubt in axis.warnings]
         corrections = wording.corrections(result, self.given, self.kinds, self.detector.bins)

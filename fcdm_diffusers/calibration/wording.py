@@ -16,7 +16,11 @@ def corrections(result: Calibration, given: Setup, kinds: Collection[Kind], bins
     if result.factor != 1:
         yield _angle_range(given.angles, result.factor)
     if result.beam is not None:
-        yield from _beam(given.beam, result.beam, result.center, Kind.SLANT in kinds)
+        yield from _beam(given.beam, result.beam)
+    if result.slant:
+        degrees = math.degrees(result.slant.angle)
+        text = f"The detector is slanted by {abs(degrees):.2f}° about the axis' column. The frames are resampled."
+        yield Finding(Kind.SLANT, text, {"degrees": degrees})
     if result.shifts is not None:
         sizes = result.shifts.std(0) * bins
         text = f"Aligned the views, which had moved by {_amount(sizes)}. The record lists the shifts."
@@ -34,13 +38,8 @@ def _angle_range(angles: np.ndarray, factor: float) -> Finding:
     return Finding(Kind.ANGLE_RANGE, f"{text} The angles are corrected.", {"factor": factor})
 
 
-def _beam(given: FanBeam | None, beam: FanBeam, center: float, is_slanted: bool) -> Iterator[Finding]:
+def _beam(given: FanBeam | None, beam: FanBeam) -> Iterator[Finding]:
     focal = beam.focal_length
-    if is_slanted:
-        slant = math.atan((beam.facing(center) - center) / focal)
-        focal /= math.cos(slant)
-        text = f"The detector is slanted by {abs(math.degrees(slant)):.2f}° against the ray through the axis."
-        yield Finding(Kind.SLANT, f"{text} That is allowed for.", {"degrees": math.degrees(slant)})
     if given is None:
         level = ", level with the middle row" * isinstance(beam, ConeBeam)
         yield Finding(
@@ -83,6 +82,14 @@ def _values(response: Response, kinds: Collection[Kind]) -> Iterator[Finding]:
         square, cube, top = response.hardening
         text = f"Corrected beam hardening: a line integral p becomes p + {square:.3g} p² + {cube:.3g} p³."
         yield Finding(Kind.HARDENING, text, {"factors": [1, square, cube], "fitted_up_to": top})
+    if around := response.surroundings:
+        yield Finding(
+            Kind.TRUNCATION,
+            "The scan is truncated: the sample is wider than the detector, so the views do not fix the slices' level. "
+            f"It is taken as a cylinder {around.radius:.2g} times as wide as the field of view, which makes the slices "
+            f"flattest. Their level may be off by about {around.doubt:.0%} of that cylinder's attenuation.",
+            {"radius": around.radius, "doubt": around.doubt},
+        )
 
 
 def uncorrected(response: Response) -> list[Finding]:
@@ -92,6 +99,14 @@ def uncorrected(response: Response) -> list[Finding]:
         "integrals may have been corrected already, and are taken as they are. --hardening auto corrects them."
     )
     return [Finding(kind, text, is_warning=True) for kind in flaws[:1]]
+
+
+def cupped() -> Finding:
+    text = (
+        "The slice is cupped. That may be beam hardening, or a sample that is denser towards its skin: its views are "
+        "too alike to tell. It is left so, and --hardening auto flattens it."
+    )
+    return Finding(Kind.HARDENING, text, is_remark=True)
 
 
 def saturation(share: float) -> Finding:

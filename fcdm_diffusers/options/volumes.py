@@ -94,7 +94,7 @@ class Inpainting(Method):
 class Reconstruction(Method):
     size: int | str | None = _common(
         None,
-        "the slice's width in voxels; full holds all that an axis near an edge shows (default: the detector's width)",
+        "the slice's width; full holds every ray (default: full for an offset scan, else the detector's width)",
         _SIZE,
         metavar="{N,full}",
     )

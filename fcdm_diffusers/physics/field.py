@@ -21,10 +21,17 @@ def reach_of(centers: ArrayLike, columns: int) -> float:
     return float(np.max(np.abs(np.asarray(centers) - (columns - 1) / 2))) + columns / 2
 
 
-def slice_width(size: int | str | None, centers: ArrayLike, columns: int, beam: FanBeam | None) -> int:
-    """Voxels: `size`, by default `columns`, or for "full" so many more on either side that they hold every ray."""
+def slice_width(
+    size: int | str | None, centers: ArrayLike, columns: int, beam: FanBeam | None, angles: np.ndarray
+) -> int:
+    """Voxels: `size`, or for "full" so many more than `columns` on either side that they hold every ray.
+
+    The default is "full" for an offset scan, and else `columns`.
+    """
     if size is None:
-        return columns
+        if not is_one_sided(angles, columns, float(np.median(np.asarray(centers)))):
+            return columns
+        size = "full"
     if isinstance(size, Integral) and int(size) > 0:
         return int(size)
     if size != "full":
@@ -46,13 +53,13 @@ def _object_reach(views: np.ndarray, center: float) -> float:
 
 
 def cut_off_warning(
-    measured: np.ndarray, centers: np.ndarray, rows: range, size: int | str | None, beam: FanBeam | None
+    measured: np.ndarray, angles: np.ndarray, centers: np.ndarray, size: int | str | None, beam: FanBeam | None
 ) -> list[str]:
-    """A sentence if the object in `measured`, which are these `rows`, goes on beyond a slice of `size`."""
-    width, full = (slice_width(one, centers, measured.shape[2], beam) for one in (size, "full"))
-    reach = max(map(_object_reach, measured, centers[rows]))
+    """A sentence if the object in `measured`, rows with these `centers`, goes on beyond a slice of `size`."""
+    width, full = (slice_width(one, centers, measured.shape[2], beam, angles) for one in (size, "full"))
+    reach = max(map(_object_reach, measured, centers))
     radius = abs(float(beam.offsets(reach, 0))) if beam and reach > 0 else reach
-    if 2 * radius <= 1.02 * width + 2:
+    if 2 * radius <= 1.02 * width + 2 or width >= full:
         return []
     return [
         f"The object is cut off: it reaches {radius:.0f} voxels from the axis, and the slice {width / 2:g}. "

@@ -10,6 +10,9 @@ from torch import Tensor
 from .filters import median5, quantile, robust_rms
 
 _TRUNCATED = 0.06  # Of the contrast, at an edge of the detector.
+_NEGATIVE = 0.1  # Of the contrast.
+_FAR = 0.6  # Detail passes the edges nearly as the middle only if it lies far around the field of view.
+_WIDEST_FAR = 1024  # Columns. A grid that holds it would take too much memory on more, or for a cone.
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class Survey:
     columns: int
     slack: float = 0.0
     """How high the profile may stand at an edge of the detector by chance."""
+    passing: float = 0.0
+    """How much passes the detector's edges from view to view, beyond noise, over what passes its middle."""
 
     def normalise(self, views: Tensor) -> Tensor:
         return (views - self.baseline) / self.contrast
@@ -43,7 +48,13 @@ class Survey:
     def sees_air(self) -> bool:
         """Whether the baseline is air, so that nothing attenuates less. In a noisy, truncated scan it is seldom."""
         low = float((self.profile.abs() < 0.02 + self.noise).float().mean())
-        return low > 0.04 and (self.sees_all or self.noise < 0.015)
+        return low > 0.04 and (self.sees_all or self.noise < 0.015) and not self._dips
+
+    @property
+    def _dips(self) -> bool:
+        """Whether the views fall well below their own edges, as they do behind a bubble if the flats saw the bath."""
+        depths = self.profile[:, [0, -1]].amin(1) - self.profile.amin(1)
+        return self.sees_all and quantile(depths, 0.9) > _NEGATIVE + 3 * self.noise
 
     def radius(self, center: float, shared: bool = True) -> float:
         """How far from the axis the object reaches, in columns. For a grid that is `shared`, it has a few steps."""
@@ -52,7 +63,8 @@ class Survey:
         lopsided, far_edge = reach > 0.6 * self.columns, -1 if center < self.columns / 2 else 0
         overflow = self._overflow(far_edge) if lopsided else self._overflow(0, -1)
         if overflow > _TRUNCATED:
-            return (1.2 if self.sees_air and overflow < 0.25 else 1.6) * reach
+            is_far = self.passing > _FAR and shared and self.columns <= _WIDEST_FAR
+            return (1.2 if self.sees_air and overflow < 0.25 else 2.6 if is_far else 1.6) * reach
         width = self.columns / self.profile.shape[1]
         occupied = (self.profile.abs().amax(0) > 0.04 + 4 * self.noise / math.sqrt(width)).nonzero().flatten().tolist()
         extent = max((abs((place + 0.5) * width - 0.5 - center) for place in occupied), default=reach)
@@ -85,4 +97,15 @@ def survey(views: Tensor) -> Survey:
     steps = views.diff(dim=0) / unit  # Stripes cancel here, and the object's slope in the next line.
     noise = float((steps[:, 4:] - 2 * steps[:, 2:-2] + steps[:, :-4]).abs().median()) / (0.6745 * math.sqrt(12))
     profile = (profile - baseline) / unit
-    return Survey(baseline, contrast, noise, robust_rms(steps.diff(dim=0) / 2), profile, columns)
+    change = robust_rms(steps.diff(dim=0) / 2)
+    return Survey(baseline, contrast, noise, change, profile, columns, passing=_passing(profile))
+
+
+def _passing(profile: Tensor) -> float:
+    """Detail changes neighbouring bins alike, and noise does not. A change of the beam's strength is left out."""
+    bends = profile.diff(2, 0)
+    bends = bends - bends.mean(1, keepdim=True)
+    shared, eighth = (bends[:, 1:] * bends[:, :-1]).mean(0), max(profile.shape[1] // 8, 1)
+    edges = min(float(shared[:eighth].mean()), float(shared[-eighth:].mean()))
+    is_clear = edges > 0.2 * float(bends.square().mean())
+    return math.sqrt(edges / max(float(shared[3 * eighth : 5 * eighth].mean()), 1e-30)) if is_clear else 0.0

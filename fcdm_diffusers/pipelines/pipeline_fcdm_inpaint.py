@@ -236,8 +236,8 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         """Reconstruct the slices of a sparse scan, from its filled and denoised views. Arguments as in the call, and:
 
         Args:
-            size: the slices' width in voxels, about the axis; by default the detector's. "full" holds all that was
-                seen with the axis near an edge.
+            size: the slices' width in voxels, about the axis; by default the detector's, or for an offset scan
+                "full", which holds all that was seen.
             fidelity: 0 gives the smoothest slice, 1 the one most faithful to the measured views; by default the
                 checkpoint's own.
         """

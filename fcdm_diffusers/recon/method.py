@@ -93,7 +93,7 @@ class Method:
         """The `wanted` slices: the prior's, plus the FBP of what they leave of the filled views."""
         geometry, options, prior = self.geometry, self.options, self.pipe.prior
         assert prior is not None
-        size = slice_width(options.size, geometry.row_centers, geometry.columns, geometry.beam)
+        size = slice_width(options.size, geometry.row_centers, geometry.columns, geometry.beam, geometry.angles)
         fidelity = default_fidelity(prior) if options.fidelity is None else options.fidelity
         finish = partial(compose, fidelity=fidelity, with_std=options.return_std)
         for part in self._parts(wanted):

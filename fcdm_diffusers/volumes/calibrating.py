@@ -14,7 +14,7 @@ from ..calibration.stage import run_calibration
 from ..io import Scan
 from ..io.fan import LENGTHS
 from ..io.pixels.values import COUNTS, LINE_INTEGRALS
-from ..options.volumes import Calibrating
+from ..options.volumes import Calibrating, Reconstruction
 
 
 def calibrate_scan(
@@ -64,11 +64,13 @@ def _setup(scan: Scan, options: Calibrating) -> Setup:
         options.sense,
         options.align,
         is_parallel=how.parallel,
+        is_curved=scan.window.curve is not None,
         stated_axis=own.axis_column,
         level_row=own.source_row,
         monitor=np.array(monitor) if monitor and len(monitor) == len(scan.angles) else None,
         has_flats=scan.values != COUNTS or scan.inspection.correction.flat_count > 0,
         straighten="auto" if how.hardening == "auto" else "off" if how.hardening or how.paganin else straighten,
+        for_slices=isinstance(options, Reconstruction) and not how.hardening_terms,
     )
 
 
@@ -89,6 +91,9 @@ def _mend(response: Response, views: np.ndarray, row: int) -> tuple[np.ndarray, 
 def calibrated(scan: Scan, found: Calibration, options: Calibrating) -> Scan:
     """The scan with the angles, the lengths and the values that were found. Its frames are not yet moved."""
     scan = replace(scan, processing=replace(scan.processing, mending=_mending(found.response, options)))
+    if slant := found.slant:
+        window, motion = replace(scan.window, curve=slant), replace(scan.processing.motion, curve=slant)
+        scan = replace(scan, processing=replace(scan.processing, window=window, motion=motion))
     if found.factor != 1:
         first = scan.angles[0]
         scan = replace(scan, angles=found.angles, planned_angles=first + found.factor * (scan.planned_angles - first))
@@ -97,5 +102,4 @@ def calibrated(scan: Scan, found: Calibration, options: Calibrating) -> Scan:
     own = scan.instrument
     if (given := scan.beam) and own.voxel_size:
         own = replace(own, sample_pixel_size=own.voxel_size * found.beam.column_width / given.column_width)
-    own = replace(own, source_column=found.beam.source_column)
     return replace(scan, fan=fan, recording=replace(scan.recording, instrument=own))

@@ -58,7 +58,7 @@ def examine(scan: Scan, rows: range, model: Checked, found: Calibration, cores: 
         )
     seconds = float(max(_clocks() - clocks))
     slices = model.method if isinstance(model.method, Reconstruction) else None
-    cut_off = cut_off_warning(measured, centers, checked, slices.size, axis.beam) if slices else []
+    cut_off = cut_off_warning(measured, scan.angles, centers[checked], slices.size, axis.beam) if slices else []
     return {
         "center": axis.center,
         "tilt": axis.tilt,

@@ -36,8 +36,8 @@ class PlainFBP:
     def __init__(self, geometry: Geometry, size: int | str | None) -> None:
         self._angles, self._rows, self._columns = geometry.angles, geometry.rows, geometry.columns
         self._beam, self._centers = geometry.beam, geometry.row_centers
-        self._size = slice_width(size, self._centers, self._columns, self._beam)
-        self._radius = slice_width("full", self._centers, self._columns, self._beam) / 2
+        self._size = slice_width(size, self._centers, self._columns, self._beam, self._angles)
+        self._radius = slice_width("full", self._centers, self._columns, self._beam, self._angles) / 2
 
     def needs(self, rows: range) -> range:
         """The detector rows that these slices are made from."""

@@ -41,6 +41,7 @@ def page(
     facts: Mapping[str, object],
     cuts: Mapping[str, Sequence[np.ndarray]],
     errors: Sequence[np.ndarray] | None,
+    views: Mapping[str, np.ndarray],
     details: Mapping[str, Any],
     said: Sequence[str],
     warned: Sequence[str],
@@ -49,6 +50,7 @@ def page(
     Args:
         cuts: by method, the middle slice and the two upright cuts through the axis. The first sets the grey scale.
         errors: the same cuts of the expected error.
+        views: pictures of what was measured, by their captions.
         details: the output's record.
         said, warned: what the run printed.
     """
@@ -56,6 +58,7 @@ def page(
         f"<h1>{_text(title)}</h1>{_table(facts)}",
         "<h2>Warnings</h2>" + (_list(warned, "warnings") if warned else "<p>None.</p>"),
         f"<h2>Cuts</h2>{_cuts(cuts, errors, details)}",
+        f"<h2>Calibration</h2>{_calibration(details['calibration'])}{_views(views)}",
         f"<h2>Self-check</h2>{_self_check(details['self_check'])}",
         f"<h2>Shifts of the views</h2>{_shifts(details.get('shifts'))}",
         f"<h2>What was read, found and assumed</h2>{_list(said)}",
@@ -112,6 +115,29 @@ def _cuts(cuts: Mapping[str, Sequence[np.ndarray]], errors: Sequence[np.ndarray]
     return f'<p>{note}</p><table class="cuts" style="max-width: {520 * len(columns)}px">{"".join(lines)}</table>'
 
 
+def _calibration(found: Mapping[str, Any]) -> str:
+    made = [correction["text"] for correction in found["corrections"]]
+    if (misfit := found["misfit"]) is None:
+        return "<p>The views were not checked against one another.</p>" + (_list(made) if made else "")
+    names = {"before": "As given", "after": "As corrected", "noise": "The noise, for comparison"}
+    return (
+        (_list(made) if made else "<p>Nothing called for a correction.</p>")
+        + "<p>The misfit is what no sample explains of the smoothed views, beyond their noise, over their contrast:</p>"
+        + _table({name: f"{misfit[key]:.2%}" for key, name in names.items()})
+    )
+
+
+def _views(views: Mapping[str, np.ndarray]) -> str:
+    heads, pictures = [], []
+    for name, image in views.items():
+        low, high = window = np.quantile(image, [0.002, 0.998])
+        heads.append(f"<th>{_text(name)} <small>{low:.3g} to {high:.3g}</small></th>")
+        pictures.append(
+            f"<td>{_picture(image, window, float(np.clip(image.shape[1] / len(image), 0.7, 6)), name)}</td>"
+        )
+    return f'<table class="cuts"><tr>{"".join(heads)}</tr><tr>{"".join(pictures)}</tr></table>'
+
+
 def _self_check(check: Mapping[str, Any]) -> str:
     if check.get("psnr") is None:
         return "<p>None: " + ("too few views to hide any, or nothing in them." if check else "no model ran.") + "</p>"
@@ -122,7 +148,7 @@ def _self_check(check: Mapping[str, Any]) -> str:
 
 def _shifts(shifts: Sequence[Sequence[float]] | None) -> str:
     if not shifts:
-        return "<p>None were removed. <code>--align</code> finds and removes them.</p>"
+        return "<p>None were removed.</p>"
     series = np.array(shifts, float).T
     most, across = max(float(np.abs(series).max()), 0.1), np.linspace(60, 710, series.shape[1])
     parts = ['<path d="M60 10V170M60 90H710" stroke="#999" fill="none"/>']

@@ -79,9 +79,10 @@ class Run:
                 left_out = found.findings if found else ()
                 found = self.processes.on_main(partial(calibrate_scan, scan, method, progress, earlier))
                 found = replace(found, findings=(*left_out, *found.findings))
-        for finding in found.corrections:
-            self.say(finding.text)
-        if found.corrections and found.misfit:
+        for finding in found.findings:
+            if not finding.is_warning:  # Those come with the self-check's, from the record.
+                self.say(finding.text)
+        if found.corrections and found.misfit and found.misfit.after < 0.9 * found.misfit.before:
             self.say(
                 f"The views' misfit went from {found.misfit.before:.2%} of their contrast to {found.misfit.after:.2%}. "
                 "--no-calibrate takes the scan as it is given."

@@ -100,8 +100,8 @@ class SliceStack:
         from ..physics.field import slice_width
         from .examination import axis_of
 
-        axis = axis_of(findings)
-        return replace(self, size=slice_width(self.size, axis.centers(self.scan.rows), self.scan.columns, axis.beam))
+        axis, scan = axis_of(findings), self.scan
+        return replace(self, size=slice_width(self.size, axis.centers(scan.rows), scan.columns, axis.beam, scan.angles))
 
     @property
     def voxel_size(self) -> tuple[float, float, float] | None:

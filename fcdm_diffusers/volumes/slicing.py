@@ -2,12 +2,13 @@
 
 import io
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
+from ..io.pixels.values import as_float
 from ..io.record import name_of
 from ..options.volumes import Reconstruction, Storing
 from .job import Outcome, VolumeJob
@@ -92,4 +93,17 @@ class Slicing:
         said, warned = self.job.without_folders(
             [run.say.lines, [*scan.warnings, *details["warnings"], *run.say.warnings]]
         )
-        return page(stack.output.name, facts, cuts, errors, details, said, list(dict.fromkeys(warned))).encode()
+        views, warned = self._measured(outcome), list(dict.fromkeys(warned))
+        return page(stack.output.name, facts, cuts, errors, views, details, said, warned).encode()
+
+    def _measured(self, outcome: Outcome) -> dict[str, np.ndarray]:
+        from .examination import corrected
+
+        scan, row = self.run.scan, slice(outcome.middle_row, outcome.middle_row + 1)
+        given = replace(scan, processing=replace(scan.processing, mending=None))
+        frame = as_float(scan.frames.pick(slice(0, 1)).read(slice(None))[0], scan.inspection.correction.wrapped)
+        return {
+            "The first view, as stored": np.nan_to_num(frame),
+            "The middle row's sinogram, as given": given.line_integrals(row)[0],
+            "The same, as corrected": corrected(scan, outcome.findings).line_integrals(row)[0],
+        }

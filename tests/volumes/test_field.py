@@ -20,17 +20,17 @@ TURN, COLUMNS = scan_arc(90, 360), 48
 @pytest.mark.filterwarnings("error:.*cut off")
 @pytest.mark.parametrize(("method", "least"), [("fbp", 27), ("fcdm", 32)])
 @pytest.mark.parametrize(("beam", "center"), [(None, 7.5), (fan_of(15, COLUMNS), 39.5)], ids=["parallel", "fan"])
-def test_the_full_size_shows_an_object_wider_than_the_detector(tmp_path, beam, center, method, least):
+def test_an_offset_scans_slice_holds_an_object_wider_than_the_detector(tmp_path, beam, center, method, least):
     views = fan_sinogram(TURN, COLUMNS, center, beam, 2) if beam else disc_sinogram(TURN, COLUMNS, center, 2)
     scan = write_without_flats(tmp_path / "scan.h5", views[:, None], np.rad2deg(TURN))
     options = {"center": center, "method": method, "values": "line-integrals"}
     options |= {name: getattr(beam, name) for name in ("source_distance", "detector_distance", "pixel_size") if beam}
-    reconstruct_scan(scan, tmp_path / "full.npy", size="full", **options)
+    reconstruct_scan(scan, tmp_path / "full.npy", **options)
     (full,) = np.load(tmp_path / "full.npy")
     margin = (96 - len(full)) // 2
     assert len(full) in (78, 80) and decibels(full, disc_image(96)[margin:-margin, margin:-margin] / 96) > least
     with pytest.warns(UserWarning, match=f"cut off.*--size full.* {len(full)} voxels"):
-        reconstruct_scan(scan, tmp_path / "cut.npy", **options)
+        reconstruct_scan(scan, tmp_path / "cut.npy", size=COLUMNS, **options)
     margin = (len(full) - COLUMNS) // 2
     assert decibels(np.load(tmp_path / "cut.npy")[0], full[margin:-margin, margin:-margin]) > 45
 
@@ -42,13 +42,15 @@ def test_the_full_size_shows_an_object_wider_than_the_detector(tmp_path, beam, c
 )
 def test_only_what_a_size_would_show_counts_as_cut_off(center, zoom, size, warned):
     views = disc_sinogram(half_turn(40), 64, center, zoom, noise=0.03)[None]
-    assert bool(cut_off_warning(views, np.array([center]), range(1), size, None)) == warned
+    assert bool(cut_off_warning(views, half_turn(40), np.array([center]), size, None)) == warned
 
 
 def test_the_pipeline_takes_a_size(pipe):
     views = disc_sinogram(half_turn(24), COLUMNS)
     whole, part = (pipe.reconstruct(views, center=23.5, rounds=1, size=size).images for size in (None, 20))
-    assert decibels(part, whole[14:34, 14:34]) > 50 and slice_width("full", 23.7, COLUMNS, None) == COLUMNS
+    assert (
+        decibels(part, whole[14:34, 14:34]) > 50 and slice_width("full", 23.7, COLUMNS, None, half_turn(9)) == COLUMNS
+    )
     with pytest.raises(ValueError, match="size must be"):
         pipe.reconstruct(views, center=23.5, size=0)
 

@@ -47,6 +47,8 @@ def test_the_report_shows_the_slices_and_all_that_was_said(tmp_path):
     ]
     assert all(line in report.text for line in lines) and "a&amp;b.h5" in report.text
     pictures = report.pictures()
+    for shown, measured in zip(pictures[9:], (views[0], views[:, 2], views[:, 2]), strict=True):
+        assert np.corrcoef(shown.ravel(), measured.ravel())[0, 1] > 0.995
     for index, cut in enumerate([slices[2], slices[:, 12], slices[:, :, 12]]):
         ours, plain, errors = pictures[3 * index : 3 * index + 3]
         likeness = np.corrcoef([cut.ravel(), ours.ravel(), plain.ravel()])[0]
@@ -56,8 +58,11 @@ def test_the_report_shows_the_slices_and_all_that_was_said(tmp_path):
 def test_names_and_metadata_stay_text_and_shifts_are_drawn():
     odd = '<b title="x">R&D</b> \udcff'
     details = {"values": odd, "voxel_size_um": None, "self_check": {}, "settings": {odd: odd}}
+    details["calibration"] = {"corrections": [{"text": odd}], "misfit": {"before": 0.1, "after": 0.002, "noise": 0.003}}
     details["shifts"] = [[1, 0], [-1, 0.5], [0, 0]]
-    report = Parsed(page(odd, {odd: odd}, {odd: [np.eye(4)] * 3}, None, details, [odd], [odd]).encode().decode())
+    report = Parsed(
+        page(odd, {odd: odd}, {odd: [np.eye(4)] * 3}, None, {odd: np.eye(4)}, details, [odd], [odd]).encode().decode()
+    )
     tags = [tag for tag, _ in report.tags]
-    assert "b" not in tags and report.text.count(odd[:-1]) == 10 and tags.count("polyline") == 2
+    assert "b" not in tags and report.text.count(odd[:-1]) == 12 and tags.count("polyline") == 2
     assert "across the axis: 0.82 RMS" in report.text

@@ -69,6 +69,8 @@ def guess_kind(sample: np.ndarray) -> tuple[str | None, str]:
 
     air_at_zero = abs(edges.min()) < 0.03 * (high - low) and edges.min() < profile.min() + 0.1 * reach
     air_at_one = 0.9 < edges.max() < 1.1 and high < 1.5 and edges.max() > np.percentile(profile, 98) - 0.1 * reach
+    if high > 20 and bulge > 0.1 and _is_bright_on_dark(profile, high):
+        return LINE_INTEGRALS, f"{found}, bright on dark"
     if high > 20 and (finite % 1 == 0).all():
         return (COUNTS if bulge < 0.1 or edges.max() > 0.9 * high else None), found
     if air_at_zero:
@@ -81,6 +83,17 @@ def guess_kind(sample: np.ndarray) -> tuple[str | None, str]:
     if bulge < -0.1 and low > -0.02 * high and not 1.3 < high < 20:
         return (TRANSMISSION if high <= 1.3 else COUNTS), found
     return None, found
+
+
+def _is_bright_on_dark(profile: np.ndarray, high: float) -> bool:
+    """As emission and dark-field images are: the mean row rises gently from an even, dark ground on both sides.
+
+    A beam's tail is not even, and beside a slit the row jumps to the open beam.
+    """
+    rim, lag = max(len(profile) // 16, 2), max(len(profile) // 40, 1)
+    ground = np.r_[profile[:rim], profile[-rim:]]
+    is_even = np.ptp(np.percentile(ground, [10, 90])) < 0.02 * high
+    return bool(is_even and ground.mean() < 0.4 * high and np.abs(profile[lag:] - profile[:-lag]).max() < 0.3 * high)
 
 
 def open_beam_level(sample: np.ndarray) -> float:
