@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .pipelines import FCDMInpaintPipeline, FCDMPipelineOutput, FCDMSliceOutput
     from .schedulers import FANSScheduler
     from .training.adaptation import adapt_model
-    from .volumes import inpaint_scan, reconstruct_scan
+    from .volumes import inpaint_scan, reconstruct_scan, run_batch
 
 __version__ = "0.2.0"
 __all__ = [
@@ -27,6 +27,7 @@ __all__ = [
     "adapt_model",
     "inpaint_scan",
     "reconstruct_scan",
+    "run_batch",
 ]
 
 _HOMES = {
@@ -41,6 +42,7 @@ _HOMES = {
     "inpaint_scan": ".volumes",
     "FCDMSliceOutput": ".pipelines",
     "reconstruct_scan": ".volumes",
+    "run_batch": ".volumes",
     "adapt_model": ".training.adaptation",
     # diffusers' loader looks for a component's base class by name in the package that model_index.json records.
     "ModelMixin": "diffusers",

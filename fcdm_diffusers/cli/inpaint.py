@@ -3,7 +3,7 @@
 import argparse
 
 from ..options.volumes import Inpainting
-from .volume_options import add_volume_arguments, run_printing
+from .volume_options import add_volume_arguments, run_scans
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,4 +13,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from ..volumes import inpaint_scan
 
-    run_printing(inpaint_scan, args)
+    run_scans(inpaint_scan, args)

@@ -3,7 +3,7 @@
 import argparse
 
 from ..options.volumes import Reconstruction, Storing
-from .volume_options import add_volume_arguments, run_printing
+from .volume_options import add_volume_arguments, run_scans
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,4 +14,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from ..volumes import reconstruct_scan
 
-    run_printing(reconstruct_scan, args)
+    run_scans(reconstruct_scan, args)

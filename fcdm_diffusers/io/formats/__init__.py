@@ -54,6 +54,19 @@ def split_place(place: str | os.PathLike[str]) -> tuple[Path, str | None]:
     return Path(file), dataset
 
 
+def holds_images(path: Path) -> bool:
+    """Whether a series of such files is read as the frames of one scan."""
+    return path.is_file() and (_UNUSUAL.format_of(path) is not None or not is_known_suffix(path.suffix))
+
+
+def is_one_image(path: Path) -> bool:
+    return path.is_file() and _UNUSUAL.format_of(path) is not None and not _UNUSUAL.is_stack(path)
+
+
+def is_known_suffix(suffix: str) -> bool:
+    return any(suffix.lower() in kind.suffixes for kind in FORMATS)
+
+
 def read(source: Source) -> Recording:
     """Read a scan in whichever format it has."""
     kind = _format_of(source)
@@ -174,7 +187,7 @@ def _recognised(path: Path, headerless: FrameFiles | None) -> Format | None:
         start = file.read(8)
     if not start:
         raise ValueError(f"{path} is empty (0 bytes): it is incomplete. Copy it again.")
-    has_known_suffix = any(path.suffix.lower() in kind.suffixes for kind in FORMATS)
+    has_known_suffix = is_known_suffix(path.suffix)
     if headerless and not has_known_suffix:
         return Format.of_frames(headerless, lambda path, start: True)
     for kind in FORMATS:
