@@ -45,6 +45,7 @@ def page(
     details: Mapping[str, Any],
     said: Sequence[str],
     warned: Sequence[str],
+    over_time: tuple[np.ndarray, Sequence[float]] | None = None,
 ) -> str:
     """
     Args:
@@ -53,11 +54,13 @@ def page(
         views: pictures of what was measured, by their captions.
         details: the output's record.
         said, warned: what the run printed.
+        over_time: of a time series, one line of each frame, and each frame's change from the one before.
     """
     parts = [
         f"<h1>{_text(title)}</h1>{_table(facts)}",
         "<h2>Warnings</h2>" + (_list(warned, "warnings") if warned else "<p>None.</p>"),
         f"<h2>Cuts</h2>{_cuts(cuts, errors, details)}",
+        f"<h2>Change over time</h2>{_over_time(*over_time)}" if over_time else "",
         f"<h2>Calibration</h2>{_calibration(details['calibration'])}{_views(views)}",
         f"<h2>Self-check</h2>{_self_check(details['self_check'])}",
         f"<h2>Shifts of the views</h2>{_shifts(details.get('shifts'))}",
@@ -136,6 +139,22 @@ def _views(views: Mapping[str, np.ndarray]) -> str:
             f"<td>{_picture(image, window, float(np.clip(image.shape[1] / len(image), 0.7, 6)), name)}</td>"
         )
     return f'<table class="cuts"><tr>{"".join(heads)}</tr><tr>{"".join(pictures)}</tr></table>'
+
+
+def _over_time(lines: np.ndarray, changes: Sequence[float]) -> str:
+    most, width = max(changes, default=0) or 1, 720 / len(lines)
+    bars = "".join(
+        f'<rect x="{frame * width:.2f}" y="{100 - 100 * change / most:.1f}" width="{0.9 * width:.2f}" height="100">'
+        f"<title>Frame {frame}: {change:.3g}</title></rect>"
+        for frame, change in enumerate(changes, 1)
+    )
+    picture = _picture(lines.T, np.quantile(lines, [0.002, 0.998]), 2, "One line over time")
+    return (
+        f"<p>Frames 0 to {len(lines) - 1} run from left to right. Above is the middle slice's line that changes most. "
+        f"Below is that slice's RMS change from the frame before, up to {most:.3g}.</p>"
+        f'<div class="cuts" style="max-width: 720px; image-rendering: pixelated">{picture}</div>'
+        f'<svg viewBox="0 0 720 100" fill="#0b5cad" role="img" aria-label="Changes">{bars}</svg>'
+    )
 
 
 def _self_check(check: Mapping[str, Any]) -> str:

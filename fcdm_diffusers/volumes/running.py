@@ -178,6 +178,7 @@ def start_run(
     log: Callable[[str], None] | None,
     heading: str = "",
     makes_slices: bool = True,
+    opener: Callable[..., Scan] = open_scan,
 ) -> Iterator[Run]:
     """Of several processes, only the first one reports and warns."""
     reading, running = Reading.among(options), Running.among(options)
@@ -190,7 +191,7 @@ def start_run(
             warnings.simplefilter("ignore")
         if processes.size == 1 and "ACCELERATE_USE_CPU" in os.environ and "MASTER_PORT" in os.environ:
             say("accelerate started one process. On one machine's CPUs it is not needed: --workers uses the cores.")
-        with limits.telling_of_memory(), open_scan(path, **vars(reading)) as scan:
+        with limits.telling_of_memory(), opener(path, **vars(reading)) as scan:
             limits.check_voxel_size(scan.path, scan.instrument.voxel_size)
             say("\n".join(note for note in scan.notes if note.removeprefix("Warning: ") not in scan.warnings))
             yield Run(scan, reading, running, processes, say, makes_slices)
