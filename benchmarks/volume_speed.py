@@ -33,6 +33,7 @@ class Size:
     rows: int
     columns: int
     views: int  # of the output; a fifth of them are measured
+    fan: bool = False  # a full turn in a fan of 28°, in the place of a parallel half turn
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,11 @@ class Cost:
 @cache
 def scan_of(folder: Path, size: Size) -> Path:
     """Noisy counts of a cylinder with balls and pores in it, compressed frame by frame as many beamlines do."""
-    random, path = np.random.default_rng(0), folder / f"scan_{size.rows}_{size.columns}.h5"
-    degrees = np.arange(-(-size.views // 5)) * 5 * 180 / size.views
+    random, path = np.random.default_rng(0), folder / f"scan_{size.rows}_{size.columns}_{size.fan}.h5"
+    degrees = np.arange(-(-size.views // 5)) * 5 * (360 if size.fan else 180) / size.views
     across, height = np.linspace(-1, 1, size.columns), np.arange(size.rows)[:, None] * 2 / size.columns
+    aside = np.arctan(across / 4) * size.fan
+    across = 4 * np.sin(aside) if size.fan else across
     radii, far, turn = random.uniform(0.02, 0.08, 60), 0.7 * np.sqrt(random.random(60)), random.uniform(0, 6.28, 60)
     balls = list(zip(radii, far, turn, random.uniform(0, height.max(), 60), random.choice([-1, 2], 60), strict=True))
     with h5py.File(path, "w") as file:
@@ -58,7 +61,7 @@ def scan_of(folder: Path, size: Size) -> Path:
         for view, angle in enumerate(np.deg2rad(degrees)):
             chords = np.sqrt(np.maximum(0.85**2 - across**2, 0)) + np.zeros(frame)
             for radius, distance, direction, level, density in balls:
-                near = np.abs(offset := across - distance * np.cos(angle - direction)) < radius
+                near = np.abs(offset := across - distance * np.cos(angle + aside - direction)) < radius
                 chords[:, near] += density * np.sqrt(
                     np.maximum(radius**2 - offset[near] ** 2 - (height - level) ** 2, 0)
                 )
@@ -127,6 +130,11 @@ class Command:
     def start(self, size: Size, output: Path, flags: str) -> subprocess.Popen:
         words = [self._verb, scan_of(self.folder, size), "-o", output, "--model", self._model, "--overwrite"]
         words += ["--device=cpu", *(["--views", size.views] if self._verb == "inpaint" else []), *flags.split()]
+        words += [
+            "--beam=fan",
+            "--pixel-size=1",
+            *(f"--{end}-distance={2 * size.columns}" for end in ("source", "detector")),
+        ] * size.fan
         command = [sys.executable, "-c", _COMMAND if self.bfloat16 else _WITHOUT_BFLOAT16 + _COMMAND, *map(str, words)]
         environment = {name: value for name, value in os.environ.items() if name not in _UNSET}
         return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment, cwd=self._checkout)
@@ -153,6 +161,10 @@ class Bench:
             lines += [(f"… over the other checkout's {theirs:.1f} s", f"{ours / theirs:.2f}×", "")]
             lines += [(f"A further row over the other checkout's {their_row:.3f} s", f"{row / their_row:.2f}×", "")]
         return lines
+
+    def fan(self) -> Lines:
+        fan, parallel = (self._ours.further_row(replace(self._volume, fan=fan)) for fan in (True, False))
+        return [(f"A fan's further row, {fan:.3f} s, over a parallel beam's", f"{fan / parallel:.2f}×", "2× at most")]
 
     def memory(self) -> Lines:
         few, many = (self._ours.plain(replace(self._volume, rows=n * self._volume.rows)) for n in (1, _TALLER))
@@ -229,7 +241,7 @@ def _wait(process: subprocess.Popen) -> float:
 
 
 def main() -> None:
-    usual, precisions = ["svmbir", "start", "memory", "wide"], ["bfloat16", "float32"]
+    usual, precisions = ["svmbir", "start", "fan", "memory", "wide"], ["bfloat16", "float32"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     add = parser.add_argument
     add("--only", nargs="+", choices=[*usual, "std", "cores", "busy", "real"], default=usual, help="what to measure")

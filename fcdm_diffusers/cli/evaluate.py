@@ -69,7 +69,6 @@ def run(args: argparse.Namespace) -> None:
     else:
         for path in args.scans:
             with open_scan(path, **scan_options(args)) as scan:
-                scan.require_circle("fcdm evaluate")
                 print(f"{path}:", *scan.notes, sep="\n  ")
                 subjects += subjects_of(scan, path, args.slices or 1, scan.beam)
                 if len(args.scans) == 1 and not args.no_curve:

@@ -66,8 +66,7 @@ def evenly_spaced(count: int, total: int) -> list[int]:
 
 def subjects_of(scan: Scan, path: Path, count: int, beam: FanBeam | None) -> list[Subject]:
     """`count` evenly spaced rows, each with its nearest neighbours, or in a cone with all that see its slice."""
-    if not scan.instrument.is_one_circle:
-        raise ValueError(f"{path} is not one upright circle, and only such scans can be evaluated.")
+    scan.require_circle("fcdm evaluate")
     rows, order = evenly_spaced(count, scan.rows), arc_order(scan.angles)
     angles = np.unwrap(scan.angles[order] % (2 * np.pi))
 

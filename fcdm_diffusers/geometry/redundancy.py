@@ -15,7 +15,7 @@ from .poses import Poses, dot, unit
 
 _ROWS, _COLUMNS = 25, 17  # The lattice of pixels on which shares are worked out.
 _TAPERS = 0.25, 0.12  # Of the rows and of the columns, over which a view hands its rays over to others.
-_FINEST_STEP = 0.07  # Radians. Of closer views, some stand for the rest.
+_FINEST_STEP = 0.14  # Radians. Of closer views, some stand for the rest.
 
 
 @dataclass(frozen=True, eq=False)

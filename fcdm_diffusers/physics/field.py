@@ -12,6 +12,7 @@ from ..geometry.angles import gaps_after, radii
 from ..geometry.beams import FanBeam
 from .interpolation import bridge_gaps, extend_views
 from .operators import make_projector
+from .projectors.fan import FanProjector
 from .solver import is_one_sided
 from .survey import survey
 
@@ -86,8 +87,9 @@ class FieldFBP:
     Beyond the detector the views fade to zero, which keeps the rim of a truncated object from glowing.
     """
 
-    def __init__(self, angles: np.ndarray, columns: int, size: int, beam: FanBeam | None) -> None:
-        self.angles, self.columns, self.size, self.beam = angles, columns, size, beam
+    def __init__(self, angles: np.ndarray, columns: int, size: int, beam: FanBeam | None, rough: bool = False) -> None:
+        """`rough` is for a small correction, of which a few percent do not matter."""
+        self.angles, self.columns, self.size, self.beam, self._rough = angles, columns, size, beam, rough
         self._center: float | None = None
 
     def _plan(self, center: float) -> None:
@@ -98,6 +100,8 @@ class FieldFBP:
         self._margin = columns // 4 + (wider if self.size > columns or np.ptp(self._weights) else 0)
         width = columns + 2 * self._margin
         self._projector = make_projector(self.angles, width, center + self._margin, self.size, beam=self.beam)
+        if self._rough and isinstance(self._projector, FanProjector):
+            self._projector.fbp_error = 3e-2
 
     def __call__(self, views: Tensor, center: float) -> Tensor:
         if center != self._center:

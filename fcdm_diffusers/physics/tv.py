@@ -48,6 +48,9 @@ class TVGrid:
         self._spectrum = Spectrum(self.disc.new_ones(size), padded, np.arange(padded), half_band(padded))
         self._rays = root_of_ray_weights(projector, device)
         self._kernel = None if isinstance(projector, FanProjector) else self._normal_kernel(slices)
+        if isinstance(projector, FanProjector):  # W passes no more than columns as wide as the pixels hold.
+            self._binned = projector.with_columns(min(fft_length(2 * weights.shape[1]), projector.columns))
+            self._binned_rays = root_of_ray_weights(self._binned, device)
         self._norm = self._estimate_norm()
         self._weights /= self._norm
         if self._kernel is not None:
@@ -84,7 +87,8 @@ class TVGrid:
     def normal(self, image: Tensor) -> Tensor:
         """AᵀWA, scaled to a norm of at most one."""
         if self._kernel is None:
-            return self.projector.backproject(self.weigh(self.projector.project(image)))
+            views = filter_views(self._binned.project(image), self._weights, self._binned_rays)
+            return self._binned.backproject(views.mul_((self.projector.columns / self._binned.columns) ** 3))
         return self._spectrum.adjoint(self._spectrum.of(image).mul_(self._kernel))
 
     def weigh(self, views: Tensor) -> Tensor:

@@ -99,7 +99,7 @@ class StreamedSlices:
         self, between: Geometry, size: int, fill: FillRows, finish: Callable[[SliceParts], Sequence[Tensor]], count: int
     ) -> Iterable[Sequence[Tensor]]:
         angles, waiting = np.r_[self.geometry.angles, between.angles], list[_Slice]()
-        fbp = FieldFBP(angles, self.geometry.columns, size, self.solver.beam)
+        fbp = FieldFBP(angles, self.geometry.columns, size, self.solver.beam, rough=True)
         seen = lru_cache(maxsize=1)(lambda center: torch.from_numpy(fbp.seen(center)))
 
         def projected(one: _Slice) -> Row:

@@ -1,38 +1,30 @@
 """The fan-beam projector, its adjoint and filtered back-projection."""
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ...geometry.angles import even_angles, middle
+from ...geometry.angles import middle
 from ...geometry.arcs import half_arc_shares, short_scan_weights
 from ...geometry.beams import FanBeam
 from .base import Projector, fft_length, ramp_filter
+from .fan_rebinning import ALONG, OVERSAMPLING, Taps, blur_across, sample, spread
 from .fourier import FourierSlices
-
-_CIRCLE = 2 * math.pi
-
-
-class _Tables(NamedTuple):
-    cosines: Tensor
-    sines: Tensor
-    """From a parallel view's spectrum to the offsets of the columns' rays, each `(frequencies, columns)`."""
-    turns: Tensor
-    """Turns each column's angular harmonics by its γ, `(columns, harmonics)`."""
-    waves: Tensor
-    """From the harmonics' real and imaginary parts to the views, `(views, 2 · harmonics)`."""
 
 
 class FanProjector(Projector):
     """Projects along the rays of `beam`. Lengths are in `beam.column_width`; the other arguments are `Projector`'s.
 
     A fan's ray is a parallel one. The image is projected at as many parallel angles as its detail needs, and that
-    sinogram's Fourier series is summed at each ray's offset and angle, so nothing is interpolated.
+    sinogram is interpolated at each ray's offset and angle, to about a thousandth.
     """
+
+    fbp_error = 2e-3
+    """The share of a pixel's value, at the rim, up to which `fbp` spares its time."""
 
     def __init__(
         self,
@@ -46,53 +38,50 @@ class FanProjector(Projector):
     ) -> None:
         super().__init__(angles, columns, center, size, pixel)
         self.beam, radius = beam, self.size * pixel / 2
-        self._parallel_views = fft_length(1.05 * math.pi * radius / max(pixel, 1) + 8)
-        period = fft_length(max(self.center + 1, columns - self.center) + radius * math.sqrt(2) + 2)
-        self._slices = FourierSlices(even_angles(self._parallel_views), period, self.size, pixel)
-        self._tables: dict[tuple[float, torch.dtype, torch.device], _Tables] = {}
+        views = math.ceil(OVERSAMPLING * math.pi * radius / max(pixel, 1)) + 8
+        reach = max(self.center + 1, columns - self.center)
+        period = fft_length(
+            reach + max(reach + 20 * max(pixel, 1), radius * math.sqrt(2) + 2)
+        )  # With room for the taps.
+        self._slices = FourierSlices(
+            (np.arange(views + ALONG) - ALONG // 2) * (math.pi / views), period, self.size, pixel
+        )
+        self._shape = views + ALONG, fft_length(2 * OVERSAMPLING * len(self._slices.frequencies))
+        self._tables: dict[tuple[torch.dtype, torch.device], tuple[Taps, Tensor]] = {}
 
     def about(self, center: float) -> "FanProjector":
         moved = self._moved(center)
         moved._tables = {}
         return moved
 
-    def _tables_for(self, like: Tensor) -> _Tables:
-        key = self.center, like.dtype, like.device
-        if key not in self._tables:
-            columns, harmonics = np.arange(self.columns), np.arange(self._parallel_views)
+    def with_columns(self, columns: int) -> "FanProjector":
+        """The same detector divided into so many columns, which are then the unit of length."""
+        step = self.columns / columns
+        beam = replace(self.beam, pixel_size=self.beam.pixel_size * step)
+        return FanProjector(
+            self.angles, columns, (self.center + 0.5) / step - 0.5, self.size, self.pixel / step, beam=beam
+        )
 
-            def phases(down: np.ndarray, across: np.ndarray) -> Tensor:
-                turned = (
-                    torch.outer(torch.from_numpy(down.copy()), torch.from_numpy(across)).remainder_(_CIRCLE).to(like)
-                )
-                return torch.complex(turned.cos(), turned.sin())
-
-            along = phases(_CIRCLE * self._slices.frequencies, self.beam.offsets(columns, self.center))
-            along *= 2 / self._slices.period
-            waves = phases(self.angles, -1.0 * harmonics) / self._parallel_views
-            along[0] /= 2
-            waves[:, 0] /= 2
-            turns = phases(self.beam.fan_angles(columns, self.center), 1.0 * harmonics)
-            self._tables[key] = _Tables(
-                along.real.contiguous(), along.imag.contiguous(), turns, torch.view_as_real(waves).flatten(-2)
-            )
+    def _tables_for(self, like: Tensor) -> tuple[Taps, Tensor]:
+        """The taps, and the factor on a spectrum that puts the axis in the middle and makes up for their blur."""
+        if (key := (like.dtype, like.device)) not in self._tables:
+            columns, width, cycles = np.arange(self.columns), self._shape[1], np.arange(len(self._slices.frequencies))
+            turns = (self.angles[:, None] + self.beam.fan_angles(columns, self.center)) / math.pi
+            scale = width / self._slices.period
+            taps = Taps.of(turns, self.beam.offsets(columns, self.center) * scale, self._shape, like)
+            self._tables[key] = taps, like.new_tensor(scale * (-1.0) ** cycles / blur_across(cycles / width))
         return self._tables[key]
 
     def _project(self, images: Tensor) -> Tensor:
-        tables, spectra = self._tables_for(images), self._slices.forward(images).mT
-        even, odd = tables.cosines.T @ spectra.real.contiguous(), tables.sines.T @ spectra.imag.contiguous()
-        # The second half turn is the first with the offsets negated.
-        harmonics = torch.fft.rfft(torch.cat([even - odd, even + odd], -1))[..., :-1] * tables.turns
-        return (torch.view_as_real(harmonics).flatten(-2) @ tables.waves.T).mT
+        taps, factor = self._tables_for(images)
+        sinograms = torch.fft.irfft(self._slices.forward(images).mul_(factor), self._shape[1])
+        return sample(sinograms.reshape(-1, *self._shape), taps).view(*images.shape[:-2], -1, self.columns)
 
     def _backproject(self, sinograms: Tensor) -> Tensor:
-        tables, count = self._tables_for(sinograms), self._parallel_views
-        harmonics = torch.view_as_complex((sinograms.mT @ tables.waves).unflatten(-1, (-1, 2))) * tables.turns.conj()
-        harmonics[..., 0] *= 2
-        first, second = torch.fft.irfft(harmonics, 2 * count).mT.chunk(2, -2)
-        spectra = torch.complex((first + second) @ tables.cosines.T, (second - first) @ tables.sines.T)
-        spectra[..., 0] *= 2  # `adjoint` weighs the frequencies as the tables already have.
-        return self._slices.adjoint(spectra * (count * self._slices.period / 2))
+        taps, factor = self._tables_for(sinograms)
+        parallel = spread(sinograms.detach().reshape(-1, *sinograms.shape[-2:]), taps, self._shape)
+        spectra = torch.fft.rfft(parallel)[..., : len(factor)] * (factor * (self._slices.period / self._shape[1]))
+        return self._slices.adjoint(spectra).reshape(*sinograms.shape[:-2], self.size, self.size)
 
     def half_shares(self) -> np.ndarray:
         return half_arc_shares(self.angles)
@@ -121,7 +110,7 @@ class FanProjector(Projector):
         length = (rim / (far + 1e-30)).clamp(max=1) * (-(self.beam.sense or 1) / (1 + root))
         ratio = power = torch.complex(x[:, None] * length, x * length)
         image = self.backproject(views)
-        for order in range(1, math.ceil(math.log(2e-3) / math.log(rim / (1 + math.sqrt(1 - rim**2)) + 1e-9))):
+        for order in range(1, math.ceil(math.log(self.fbp_error) / math.log(rim / (1 + math.sqrt(1 - rim**2)) + 1e-9))):
             for part, wave in ((power.real, np.cos), (power.imag, np.sin)):
                 image = image + self.backproject(views * tensor(2 * wave(order * self.angles))[:, None]) * part
             power = power * ratio

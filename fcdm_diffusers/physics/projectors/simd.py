@@ -91,6 +91,18 @@ def largest(_: Any, vector: Any) -> Any:
     )
 
 
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        sums = values[0]
+        for shift in (LANES >> halvings for halvings in range(1, LANES.bit_length())):
+            turned = builder.shuffle_vector(sums, sums, _INDICES([(lane + shift) % LANES for lane in range(LANES)]))
+            sums = builder.fadd(sums, turned)
+        return builder.extract_element(sums, _INDEX(0))
+
+    return types.float32(_lanes), generate
+
+
 counting = _lanewise(0, lambda builder: _FLOATS([float(lane) for lane in range(LANES)]))
 filled = _lanewise(1, lambda builder, value: value)
 truncated = _lanewise(1, lambda builder, a: builder.sitofp(builder.fptosi(a, _INDICES), _FLOATS))
