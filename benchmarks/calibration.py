@@ -188,7 +188,7 @@ def flawed(rng: np.random.Generator, count: int) -> None:
             kinds = {one.kind.value for one in result.calibration.corrections} if result else set()
             tally.update({"right": name in kinds, "other": bool(kinds - {name}), "refused": result is None})
             tally["remark"] += bool(result and any(one.is_remark for one in result.calibration.findings))
-            if kinds - {name}:
+            if kinds - {name} or result is None:
                 print("   ", scan.name, *kinds, sep=" | ")
         print(name, count, tally["right"], tally["other"], tally["remark"], tally["refused"], sep=" | ", flush=True)
 

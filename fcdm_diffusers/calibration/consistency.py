@@ -23,7 +23,7 @@ from .air import Air, contrast_of, noise_of
 _ORDERS, _BAND, _MOST_MODES = 32, 0.8, 40
 _RIDGE = 1e-6
 _WIDER = 2.0  # The radius of a sample that overflows, over the detector's reach.
-_OVERFLOW = 0.25
+_OVERFLOW, _AS_REDUNDANT = 0.25, 0.85
 _UNSEEN, _UNSEEN_LEVEL = 2e-4, 0.01  # Of the contrast: a misfit, and a level of the air, that do not show in a slice.
 _PROBES, _SLOW = 4, 12  # The second is in half cycles over the scan.
 _DEVIATIONS, _LOUD = 4.0, 1.3
@@ -98,7 +98,7 @@ class Score:
         overflow = first.height_at(first.airless_edges)
         self.contrast, self.is_truncated = max(map(contrast_of, first.views)), overflow > _OVERFLOW
         self._wider = _WIDER if self.is_truncated else 1.03 + overflow
-        # The disc keeps its size, and a shorter arc is held to more, since either would explain more of any flaw.
+        # The disc keeps its size, since a wider one would explain more of any flaw.
         self._ends = np.array([first.air.left - 0.5, columns - first.air.right - 0.5]) - first.rays.center
         self._arc = min(np.ptp(first.rays.angles), 2 * math.pi)
         self._edges, self._orders = np.arange(columns + 1) - 0.5, min(_ORDERS, max(columns // 2, 8))
@@ -108,15 +108,24 @@ class Score:
         # These tapers hold the low frequencies alone, and vanish at the detector's edges.
         self._modes = dpss(columns, width, int(2 * width) - 2)
         self._fit, self._air = lru_cache(maxsize=4)(self._factorised), first.air.mask & (not first.airless_edges)
+        self._rim = [at for at in (0, 1, -2, -1) if self._air[at]]
         self._probes = np.random.default_rng(0).standard_normal((_PROBES, count, len(self._modes)))
         self._slow = 1 / np.hypot(1, np.arange(count) / min(_SLOW, count / 4))[:, None]
         self.noise = noise_of(first.views) * math.sqrt(len(self._modes) / columns)
+        self.redundancy = self._redundancy(first.rays)
+        """The share of the smooth views that the rest of them fix."""
 
     def __call__(self, sample: Sample) -> float:
         slow, chance, fast = self._parts(sample)
         air = np.sum(self._level_of_air(sample.views) ** 2)
+        # A shorter arc, and any rays that are less redundant, would explain more of any flaw, so they are held to more.
         shorter = max(self._arc / np.ptp(sample.rays.angles), 1)
-        return math.sqrt(self._excess(slow, chance, fast) * shorter**4 + air + self._floor(chance, len(slow)) ** 2)
+        looser = max(_AS_REDUNDANT * self.redundancy / self._redundancy(sample.rays), 1)
+        floor = self._floor(chance, len(slow))
+        return math.sqrt(self._excess(slow, chance, fast) * shorter**4 + air + floor**2) * looser**2
+
+    def _redundancy(self, rays: Rays) -> float:
+        return float(np.mean(self._unexplained(self._probes[:1], rays) ** 2)) + 1e-12
 
     def floor(self, sample: Sample) -> float:
         return self._floor(self._parts(sample)[1], len(sample.views))
@@ -171,7 +180,9 @@ class Score:
             return np.zeros(0)
         air = views.mean(1)[:, self._air]
         steps = np.median(np.abs(np.diff(air)), 1) if air.shape[1] > 1 else 0
-        excess = np.sqrt(np.mean(air**2, 1)) - 2 * steps - _UNSEEN_LEVEL * self.contrast
+        # What is faint and near the air's inner end may be the sample's.
+        level = np.minimum(np.sqrt(np.mean(air**2, 1)), np.abs(views.mean(1)[:, self._rim]).mean(1))
+        excess = level - 2 * steps - _UNSEEN_LEVEL * self.contrast
         return np.maximum(excess, 0) * math.sqrt(self._air.mean() / len(air))
 
     def _radius(self, rays: Rays) -> float:

@@ -12,8 +12,11 @@ from scipy.ndimage import median_filter
 
 _FEWEST_VIEWS, _MOST_VIEWS = 24, 256
 _DEVIATIONS = 6.0
-_FAINT = 0.015  # Of the row's range. The model takes fainter stripes out by itself.
-_SHARP, _ALIKE = 0.25, 0.3  # Of a step: the most that the steps beside it have, and that its counterpart differs by.
+_FAINT = 0.03  # Of the row's range. The model takes fainter stripes out by itself.
+_SHARP, _ALIKE = (
+    0.25,
+    0.35,
+)  # Of a step: the most for the next steps; and for those around, and its counterpart's error.
 _WIDEST_BAND = 1 / 8  # Of the detector.
 _RUN, _APART = 1 / 8, 1.5  # Of the views, in which a pixel must be off, and by how many usual deviations.
 _BESIDE, _STAYS = 3, 0.7  # Columns on either side; and the share of a peak's height that a wire keeps as it moves.
@@ -48,11 +51,13 @@ def _bands(views: np.ndarray, least: float) -> np.ndarray:
     beside = np.maximum(np.r_[size[1:], np.inf], np.r_[np.inf, size[:-1]])
     chance = np.maximum((high - low) / len(views) ** 0.5, 1.5 * median_filter(size, 31, mode="mirror"))
     edges = np.flatnonzero((size > np.maximum(_DEVIATIONS * chance, least)) & (beside < _SHARP * size)).tolist()
-    offsets = np.zeros(views.shape[1])
+    offsets, at = np.zeros(views.shape[1]), np.arange(len(steps))
     while len(edges) > 1:
         first, last = edges.pop(0), edges[0]
-        height = (steps[first] - steps[last]) / 2
-        if last - first <= _WIDEST_BAND * len(offsets) and abs(steps[first] + steps[last]) < _ALIKE * abs(height):
+        height, away = (steps[first] - steps[last]) / 2, np.minimum(abs(at - first), abs(at - last))
+        flanks = size[(away > 0) & (away <= _BESIDE)].max()
+        is_narrow = last - first <= _WIDEST_BAND * len(offsets)
+        if is_narrow and max(flanks, abs(steps[first] + steps[last])) < _ALIKE * abs(height):
             offsets[first + 1 : edges.pop(0) + 1] = height
     return offsets
 
@@ -62,7 +67,7 @@ def _lone_pixels(views: np.ndarray, least: float) -> np.ndarray:
     apart = np.pad(-np.diff(views, 2) / 2, [(0, 0), (1, 1)])
     some = np.abs(apart[:: -(-len(apart) // 32)])
     usual = median_filter(np.sort(some, 0)[len(some) // 2], 15, mode="mirror") / 0.6745
-    signs = np.sign(apart) * (np.abs(apart) > np.maximum(_APART * usual, 2 * least))
+    signs = np.sign(apart) * (np.abs(apart) > np.maximum(_APART * usual, least))
     run, dead = max(round(_RUN * len(views)), _FEWEST_VIEWS // 2), np.zeros(views.shape, bool)
     for column in (_BESIDE + np.flatnonzero(np.abs(signs.sum(0))[_BESIDE:-_BESIDE] >= run / 2)).tolist():
         near = views[:, column - _BESIDE : column + _BESIDE + 1]

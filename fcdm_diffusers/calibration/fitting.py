@@ -1,7 +1,6 @@
 """One round of fitting: a sample of the aligned rows, the models that could apply to it, and what those kept mean."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from ..geometry import ConeBeam, FanBeam
 from ..geometry.angles import arc_order
+from ..physics.solver import is_one_sided
 from . import models
 from .air import Air, beam_levels, contrast_of, find_air, flux_of
 from .alignment import Alignment, source_plane
@@ -23,8 +23,8 @@ from .response import Response
 from .selection import CLEAR, Fit, Selection
 from .surroundings import Surroundings, fit_radius, height_at, profile_of
 
-_COLUMNS, _VIEWS, _ROWS, _SURVEYED_ROWS = 128, 128, 3, 9
-_BORNE_OUT = 0.85
+_COLUMNS, _VIEWS, _ROWS, _SURVEYED_ROWS, _FARTHEST_ROW = 128, 128, 6, 9, 3
+_BORNE_OUT, _REDUNDANT = 0.85, 0.05
 _FEWEST_VIEWS, _FEWEST_COLUMNS = 12, 24
 _NEAR_THE_FLOOR, _FINE, _DEVIATIONS = 1.5, 0.03, 3.0  # The second is in columns.
 _TRUNCATED, _FAINT, _CLEAR_ROW = 0.06, 0.2, 0.6  # Of the clearest row's contrast.
@@ -54,12 +54,12 @@ class Fitting:
             chosen, self.are_slices = [round(np.clip(plane, 0, self._height - 1))], -1 < plane < self._height
             self._binned[chosen[0]] = self._read_plane(float(np.clip(plane, 0, self._height - 1)))
         self.rows, self.views = np.array(chosen), np.array([self._binned[row] for row in chosen])
-        self._airs = {row: find_air(views[self._kept]) for row, views in self._binned.items()}
+        self._airs = {row: self._air_of(views) for row, views in self._binned.items()}
         self.sample = Sample(
             self._about_one_axis(self.views), self._rays(), Air.shared([self._airs[row] for row in chosen])
         )
         self.score = Score(self.sample)
-        self.are_slices &= self.score.contrast >= _FAINT * self.contrast > 0
+        self.are_slices &= self.score.contrast >= _FAINT * self.contrast > 0 and self.score.redundancy > _REDUNDANT
 
     def _read(self, row: int) -> np.ndarray:
         views = self._found.rows.measured(row)
@@ -67,10 +67,17 @@ class Fitting:
 
     def _read_plane(self, plane: float) -> np.ndarray:
         """Only the source's plane is a fan. To first order, what the rows on either side of it lack cancels."""
-        reach = min(self._bin, _ROWS)
+        reach = min(self._bin, _FARTHEST_ROW)
         near = range(max(math.floor(plane - reach) + 1, 0), min(math.ceil(plane + reach), self._height))
         self._found.rows.hold(near)
         return np.average([self._read(row) for row in near], 0, [reach - abs(row - plane) for row in near])
+
+    def _air_of(self, views: np.ndarray) -> Air:
+        """In an offset scan, what is even and faint at the near edge is the sample's middle."""
+        air, center = find_air(views[self._kept]), self._coarse(self.axis.center)
+        if not is_one_sided(self.setup.angles, air.columns, center):
+            return air
+        return replace(air, left=0) if center < air.columns / 2 else replace(air, right=0)
 
     def _coarse(self, column: float) -> float:
         return (column + 0.5) / self._bin - 0.5
@@ -135,8 +142,8 @@ class Fitting:
     def _top(self) -> float:
         return max(float(np.percentile(self.views, 99.9)), 1e-6)
 
-    def select(self, step: Callable[[], object]) -> Fit:
-        return Selection(self.sample, self.score, self._models(), step).run()
+    def select(self) -> Fit:
+        return Selection(self.sample, self.score, self._models()).run()
 
     def score_as_it_is(self) -> float:
         """With the rows' own response."""

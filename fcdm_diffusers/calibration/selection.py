@@ -1,6 +1,6 @@
 """Which models of the instrument the views call for: stepwise regression on one score."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import product
 from operator import attrgetter
 from typing import NamedTuple
@@ -32,8 +32,8 @@ _score_of = attrgetter("score")
 class Selection:
     """`models` are in the order in which they act, and the first is always among those that are fitted."""
 
-    def __init__(self, sample: Sample, score: Score, models: Sequence[Model], step: Callable[[], object]) -> None:
-        self._sample, self._score, self._models, self._step = sample, score, models, step
+    def __init__(self, sample: Sample, score: Score, models: Sequence[Model]) -> None:
+        self._sample, self._score, self._models = sample, score, models
 
     def run(self) -> Fit:
         best = self._tried({one: one.starts[0] for one in self._models if one is self._models[0] or one.is_measured})
@@ -61,7 +61,6 @@ class Selection:
 
     def _added(self, model: Model, fit: Fit) -> Fit:
         """A wrong geometry may have misled the search for the axis, so its other starts are tried too."""
-        self._step()
         first = self._models[0]
         axes = dict.fromkeys([fit.values[first], *first.starts] if len(model.starts) > 1 else [fit.values[first]])
         starts = (fit.values | {first: axis} | {model: start} for axis, start in product(axes, model.starts))

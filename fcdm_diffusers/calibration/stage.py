@@ -1,7 +1,6 @@
 """The calibration from start to end: the axis, the models of the instrument, the shifts, and what misfit is left."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -21,21 +20,16 @@ _LEAST_SHIFT = 0.25  # pixels rms, from which on shifts are removed unasked
 _SURE_SENSE = 3.0  # The score of the source's plane in the other sense, over that in the one found.
 _SATURATED = 0.01  # Of the pixels.
 
-Step = Callable[[], object]
 
-
-def run_calibration(
-    detector: Detector, setup: Setup, *, as_given: bool = False, force: bool = False, step: Step = lambda: None
-) -> Calibration:
+def run_calibration(detector: Detector, setup: Setup, *, as_given: bool = False, force: bool = False) -> Calibration:
     """The result does not depend on which rows are to be reconstructed.
 
     Args:
         as_given: find only what is not given of the axis, its tilt and the sense.
         force: warn where the views do not fit, in the place of `MisfitError`.
-        step: is called now and then, to show progress.
     """
     saturated = _saturated_share(detector.counts) > _SATURATED
-    stage = _Stage(detector, replace(setup, straighten="off") if saturated else setup, step)
+    stage = _Stage(detector, replace(setup, straighten="off") if saturated else setup)
     if as_given or not can_be_fitted(len(setup.angles), detector.columns):
         stage.remove_shifts(unasked=False)
     else:
@@ -55,8 +49,8 @@ def _saturated_share(counts: np.ndarray | None) -> float:
 
 
 class _Stage:
-    def __init__(self, detector: Detector, setup: Setup, step: Step) -> None:
-        self.detector, self.given, self.setup, self._step = detector, setup, setup, step
+    def __init__(self, detector: Detector, setup: Setup) -> None:
+        self.detector, self.given, self.setup = detector, setup, setup
         self.found = align(Rows(detector, len(setup.angles)), setup)
         self.factor, self.kinds, self.doubts = 1.0, set[Kind](), list[Finding]()
         self.misfit: Misfit | None = None
@@ -85,7 +79,7 @@ class _Stage:
     def _fit(self) -> bool:
         """Whether the geometry has changed."""
         self._fitting = fitting = Fitting(self.found, self.setup)
-        self._best = best = fitting.select(self._step)
+        self._best = best = fitting.select()
         (factor, beam), response, rows = fitting.geometry(best), fitting.response(best), self.found.rows
         self.kinds = self.kinds & {Kind.SLANT} | {model.kind for model in best.values}
         if self.setup.straighten == "report":
@@ -101,7 +95,6 @@ class _Stage:
         return moved
 
     def _align(self, shifts: np.ndarray | None) -> None:
-        self._step()
         rows = self.found.rows
         same = shifts is rows.pose.shifts and not rows.pose.tilt
         self.found = align(rows if same else rows.posed(Pose(shifts=shifts)), self.setup)
@@ -112,7 +105,6 @@ class _Stage:
             return False
         if self._fitting.are_slices and score(sample.along(bend=-sample.rays.bend)) > _SURE_SENSE * self._best.score:
             return False
-        self._step()
         if (sense := cone_sense(self.found.rows, self.setup.angles, axis.center, axis.beam)) is None:
             return False
         self.setup = replace(self.setup, sense=sense)
@@ -122,7 +114,6 @@ class _Stage:
 
     def remove_shifts(self, unasked: bool) -> bool:
         """Unless they are asked for, the shifts must be worth a resampling, and must not make the score worse."""
-        self._step()
         setup, bins = self.setup, self.detector.bins
         if not setup.align:
             sizes = find_shifts(self.found, setup, exact=False).std(0)

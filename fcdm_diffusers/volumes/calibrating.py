@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from tqdm import tqdm
 
 from ..calibration import Calibration
 from ..calibration.defects import mend
@@ -17,9 +16,7 @@ from ..io.pixels.values import COUNTS, LINE_INTEGRALS
 from ..options.volumes import Calibrating, Reconstruction
 
 
-def calibrate_scan(
-    scan: Scan, options: Calibrating, progress: bool = False, first_part: Calibration | None = None
-) -> Calibration:
+def calibrate_scan(scan: Scan, options: Calibrating, first_part: Calibration | None = None) -> Calibration:
     """With `first_part`, this is a further part of one sample, and gets the same curves, which leaves no seam."""
     if options.sense and scan.fan is None:
         raise ValueError(
@@ -44,8 +41,7 @@ def calibrate_scan(
     )
     if first_part is not None:
         setup = replace(setup, straighten="off")
-    with tqdm(desc="Calibrating", unit=" steps", delay=2, leave=False, disable=not progress) as bar:
-        found = run_calibration(detector, setup, as_given=options.no_calibrate, force=options.force, step=bar.update)
+    found = run_calibration(detector, setup, as_given=options.no_calibrate, force=options.force)
     if first_part is None:
         return found
     curves = first_part.response

@@ -20,6 +20,7 @@ from ..options.volumes import Method, Reconstruction, Rows, Running, StrPath
 from .job import Engine, Findings, Outcome, Product, VolumeJob
 from .processes import ProcessGroup, join_process_group
 from .rows import worker_bytes
+from .waiting import ticking
 from .workers import one_thread
 
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ class Run:
 
     def calibrated(self, method: Method, progress: bool, first_part: "Run | None" = None) -> "Run":
         """With the scan's angles, lengths and values as its views call for. Jobs are to be made afresh from it."""
-        with one_thread():
+        with ticking("Calibrating", progress and self.processes.rank == 0), one_thread():
             from .calibrating import calibrate_scan, calibrated
             from .trajectory import calibrate_trajectory
 
@@ -77,7 +78,7 @@ class Run:
                 scan = replace(scan, trajectory=stage)
             if found is None or scan.is_circular:
                 left_out = found.findings if found else ()
-                found = self.processes.on_main(partial(calibrate_scan, scan, method, progress, earlier))
+                found = self.processes.on_main(partial(calibrate_scan, scan, method, earlier))
                 found = replace(found, findings=(*left_out, *found.findings))
         for finding in found.findings:
             if not finding.is_warning:  # Those come with the self-check's, from the record.
@@ -133,7 +134,9 @@ class Run:
             examine = partial(examination.examine, beam=beam) if scan.is_circular else examine_trajectory
             outcome = job.fill(
                 Correcting(engine, model.fills_gaps),
-                partial(examine, scan, job.rows, model, found, self._cores),
+                ticking("Checking on hidden views", job.progress)(
+                    partial(examine, scan, job.rows, model, found, self._cores)
+                ),
                 tell,
                 earlier,
             )

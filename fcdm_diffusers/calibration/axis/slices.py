@@ -63,6 +63,8 @@ class Slice:
     def balanced(self) -> bool:
         """Whether the views lie as much below their edges as above, as derivatives do."""
         profile = self.survey.profile
+        if self.survey.sees_air and float(profile[:, [0, -1]].mean(0).min()) < _AIR:  # Nothing lies below the air.
+            return False
         edges = (profile[:, [0, -1]].mean(0) - profile.mean()) / profile.std()
         # Unequal edges may be a cut derivative or an axis near one edge, which only clean views tell apart.
         return bool((edges.abs().max() if self.noisy else edges.mean().abs()) < 0.4)
