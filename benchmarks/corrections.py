@@ -40,8 +40,8 @@ class Flaw:
 FLAWS: dict[str, tuple[Flaw, list[dict[str, Any]]]] = {
     "none": (Flaw(), [{}]),
     "turned": (Flaw(tilt=2.5), [{"tilt": 0}, {}]),
-    "jitter": (Flaw(jitter=1), [{}, {"align": True}]),
-    "drift": (Flaw(drift=4), [{}, {"align": True}]),
+    "jitter": (Flaw(jitter=1), [{"no_calibrate": True}, {}]),
+    "drift": (Flaw(drift=4), [{"no_calibrate": True}, {}]),
     "metal": (Flaw(metal=True), [{}]),
     "starved": (Flaw(photons=3, views=360), [{}]),
 }

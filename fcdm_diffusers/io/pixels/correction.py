@@ -170,8 +170,8 @@ def settle(
     if not level > 0:
         raise ValueError(f"{name} has no counts above the dark level. If it does not hold counts, give --values.")
     recording.warnings.append(
-        f"Going on without flats: the brightest pixels, {level:.0f} counts, stand for the open beam, so the beam's "
-        "profile and the pixels' gains stay in the result. Give --flats."
+        f"Going on without flats: the brightest pixels, {level:.0f} counts, stand for the open beam, so the "
+        "pixels' gains, and what the air does not show of the beam's profile, stay in the result. Give --flats."
     )
     return Correction(COUNTS, wrapped, None, dark, level), notes
 

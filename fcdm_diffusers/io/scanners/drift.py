@@ -20,7 +20,7 @@ def read_shifts(
     path: Path, recording: Recording, places: np.ndarray, angles: Callable[[np.ndarray], Angles | None], binning: int
 ) -> None:
     """Give the recording the columns of the table that steady its views, and warn of any that do not."""
-    advice = "If the views drift, --align finds their shifts."
+    advice = "A drift is found from the views, and --align removes even a small one."
     table = _numbers(path) if path.is_file() else None
     if table is None or (len(table) != len(places) and len(table) < places.max()):
         state = "is not there" if table is None else "does not list every view"

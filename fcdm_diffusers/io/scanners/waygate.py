@@ -77,7 +77,9 @@ def parse(settings: Settings) -> SetUp | None:
                 {"[Image]Rotation": 0, "MirrorX": 0, "MirrorY": 0}
             ),
             "Only this one of the scans is used.": settings.changed({"[Multiscan]Active": 0}),
-            "--align finds the views' shifts.": ["CValue in its .pcp"] if np.ptp(corrections) > 0.25 else [],
+            "The views' shifts are found, and --align removes even small ones.": ["CValue in its .pcp"]
+            if np.ptp(corrections) > 0.25
+            else [],
             "Values will differ from those of Waygate's program. --hardening takes a polynomial.": settings.changed(
                 {"BHC_Param": 0}
             ),
