@@ -72,6 +72,7 @@ class TrajectoryFit:
     misfit: float
     noise: float
     """Both are root mean squares over the views' contrast, in the coarsest bins."""
+    is_truncated: bool
 
 
 def fit_trajectory(sample: Sample, geometry: Geometry, doubt_signs: bool) -> TrajectoryFit:
@@ -89,7 +90,9 @@ def fit_trajectory(sample: Sample, geometry: Geometry, doubt_signs: bool) -> Tra
     for level in levels if find_axis else []:
         center = _Judge(level, change(sample.geometry.about(center))).best_axis(center)
     judge = _Judge(levels[0], change(sample.geometry.about(center)))
-    return TrajectoryFit(change(geometry).about(center), names, judge(center), judge.solver.found.noise)
+    return TrajectoryFit(
+        change(geometry).about(center), names, judge(center), judge.solver.found.noise, judge.solver.found.is_from_zero
+    )
 
 
 def _variants(geometry: Geometry, doubt_signs: bool) -> Iterator[tuple[dict[str, int], Callable[[Geometry], Geometry]]]:
@@ -127,7 +130,7 @@ class _Judge:
         assert isinstance(grid, TrajectoryGrid)
         if center != self._geometry.center:
             grid = replace(grid, geometry=self._sample.posed(self._geometry.about(center), self._posed))
-        views, least = self.solver.measured.read(grid.rows), 0.0 if found.sees_air else -math.inf
+        views, least = self.solver.measured.read(grid.rows), found.least
         image = ahead = views.new_zeros(len(grid.slices), grid.size, grid.size)
         for done in range(_ITERATIONS + 1):
             misfit = views - grid.project(work, HeldStack(ahead if done < _ITERATIONS else image, grid.slices)).read(

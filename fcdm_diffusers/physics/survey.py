@@ -31,6 +31,13 @@ class Survey:
     """How high the profile may stand at an edge of the detector by chance."""
     passing: float = 0.0
     """How much passes the detector's edges from view to view, beyond noise, over what passes its middle."""
+    is_from_zero: bool = False
+    """Whether the baseline is the open beam's, though no ray shows it."""
+
+    @property
+    def least(self) -> float:
+        """The lowest that a voxel can be."""
+        return 0.0 if self.sees_air or self.is_from_zero else -math.inf
 
     def normalise(self, views: Tensor) -> Tensor:
         return (views - self.baseline) / self.contrast

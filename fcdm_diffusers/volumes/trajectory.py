@@ -47,6 +47,11 @@ def calibrate_trajectory(scan: Scan, options: Calibrating) -> tuple[Stage | Traj
         if fit.misfit > _GROSS and not (options.force or options.no_calibrate):
             raise MisfitError(f"{text} --force goes on all the same.")
         findings.append(Finding(Kind.MISFIT, text, is_warning=True))
+    if fit.is_truncated:
+        text = "The sample is wider than the detector, so the views do not fix its level, which may be far too high."
+        if not given.posed().looks_level:
+            text = "The plate is wider than the detector, so its level is right only if --shape is about as thin as it."
+        findings.append(Finding(Kind.TRUNCATION, text, is_warning=True))
     found = fit.geometry
     place = found.beam, found.center, options.tilt or 0.0
     trajectory = scan.trajectory

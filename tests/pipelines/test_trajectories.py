@@ -2,10 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from discs import decibels
+from scipy.ndimage import gaussian_filter
 from trajectories import BALLS, exact_views, exact_volume, kinds, orbit
 
-from fcdm_diffusers.physics import ConeBeam, Geometry
+from fcdm_diffusers.physics import ConeBeam, Geometry, TrajectoryProjector
 
 pytestmark = pytest.mark.filterwarnings("ignore:Too few rays")
 KINDS, TRUTH = kinds(15), exact_volume((30, 32, 32))
@@ -23,6 +25,16 @@ def test_a_part_of_the_object_in_other_voxels_is_that_part(pipe):
     balls = [(*np.divide(ball[:4], 2), 2 * ball[4]) for ball in BALLS]
     images = pipe.reconstruct(exact_views(KINDS["helix"], noise=0.003), geometry=geometry).images
     assert decibels(images, exact_volume((5, 8, 11), balls)) > 24
+
+
+def test_a_plate_wider_than_the_detector_keeps_its_level(pipe):
+    plate = 0.05 * (gaussian_filter(np.random.default_rng(0).normal(size=(8, 90, 90)), 2) > -0.04).astype(np.float32)
+    whole, part = (
+        Geometry.from_vectors(orbit(20, lean=30, parallel=True), 22, 26, (8, n, n), 1.0, True) for n in (90, 18)
+    )
+    images = pipe.reconstruct(TrajectoryProjector(whole).project(torch.tensor(plate)), geometry=part).images
+    assert images.mean() == pytest.approx(plate[:, 36:54, 36:54].mean(), rel=0.03)
+    assert decibels(images, plate[:, 36:54, 36:54]) > 17
 
 
 def test_voxels_that_no_ray_reaches_are_warned_of_and_have_large_error_bars(pipe):

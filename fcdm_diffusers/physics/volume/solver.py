@@ -11,7 +11,7 @@ from ..stripes import find_stripes
 from ..survey import Survey
 from .extent import grid_for
 from .stacks import DerivedStack, HeldStack, Stack, Workspace, each, read_one
-from .survey import bridged, survey_scan
+from .survey import bridged, from_zero, survey_scan
 from .tv import start_volume
 
 
@@ -85,6 +85,7 @@ class VolumeSolver:
         self.geometry = geometry
         level = DerivedStack(lambda part: stack.read(part) / self.slant(part, like), rows)
         self.found, shadow = survey_scan(self.work, level, geometry.center)
+        self.found = self.found if geometry.is_circular else from_zero(self.found)
         scale = replace(self.found, contrast=self.found.contrast or 1.0)
         self.measured = DerivedStack(lambda part: scale.normalise(level.read(part)), rows)
         pixel = pixel or grid_pixel(len(geometry.angles), geometry.columns)

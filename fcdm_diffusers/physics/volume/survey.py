@@ -52,6 +52,19 @@ def survey_scan(work: Workspace, measured: Stack, center: float) -> tuple[Survey
     return found, max(one.radius(center, shared=False) for one in showing)
 
 
+def from_zero(found: Survey) -> Survey:
+    """If no air is seen, the survey with 0 as its baseline, and not the lowest level.
+
+    On a circle that level is put back by FBP. In a laminography it is a plate's own, and lies in the missing cone.
+    """
+    if found.sees_all or found.baseline <= 0 or not found.contrast:
+        return found
+    share = found.contrast / (found.contrast + found.baseline)
+    scaled = {name: getattr(found, name) * share for name in ("noise", "change", "slack")}
+    profile, contrast = 1 + (found.profile - 1) * share, found.contrast / share
+    return replace(found, baseline=0.0, contrast=contrast, profile=profile, is_from_zero=True, **scaled)
+
+
 def noise_across_rows(measured: Stack, found: Survey) -> float:
     """The noise of `measured`, which is in the units of `found`. Less of a fine object passes for it than in a row."""
     if len(rows := measured.cells) < 5:

@@ -158,7 +158,7 @@ def start_volume(work: Workspace, fine: VolumeGrid, measured: Stack, found: Surv
         image = start
         for iterations in stages:
             limits = _edge_limits(work, grid, image) if grid.has_missing_cone else None
-            descent = Descent(grid.plane.disc, 0.0 if found.sees_air else -math.inf, 1 / norm, weight / norm)
+            descent = Descent(grid.plane.disc, found.least, 1 / norm, weight / norm)
             if limits is not None:  # At an edge of the usual height, and at the faces, the weight stays as it was.
                 faces = grid.capped[0] / 2, grid.capped[1] / 2
                 descent = replace(descent, radius=2 * descent.radius, limits=limits, faces=faces)
