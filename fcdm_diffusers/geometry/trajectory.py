@@ -234,12 +234,13 @@ def _checked_shape(shape: ArrayLike) -> Shape:
 
 
 def _all_that_was_seen(poses: Poses) -> Shape:
-    """As wide as the middle row's rays pass from the axis, and as tall as the middle column's cross it."""
+    """As wide as the detector, or as far as its rays pass from the axis; as tall as the middle column's cross it."""
     wide = poses.midpoints(middle(poses.rows), [-0.5, poses.columns - 0.5], _TALL)
     tall = poses.midpoints([-0.5, poses.rows - 0.5], middle(poses.columns), 1e-3 if _turns_about_z(poses) else 1.0)
     both = wide if _turns_about_z(poses) else np.concatenate([wide[:, 0], tall[:, :, 0]], 1)
     width = round(2 * float(np.quantile(np.linalg.norm(both[..., :2], axis=-1).reshape(len(poses), -1).max(1), 0.9)))
     height = max(float(np.abs(part[..., 2]).max()) for part in (wide, tall))
+    width = max(width, round(poses.columns * float(np.median(poses.pitches(_TALL)[0]))))
     return max(round(2 * height), 1), width, width
 
 

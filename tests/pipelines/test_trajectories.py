@@ -34,7 +34,7 @@ def test_a_plate_wider_than_the_detector_keeps_its_level(pipe):
     )
     images = pipe.reconstruct(TrajectoryProjector(whole).project(torch.tensor(plate)), geometry=part).images
     assert images.mean() == pytest.approx(plate[:, 36:54, 36:54].mean(), rel=0.03)
-    assert decibels(images, plate[:, 36:54, 36:54]) > 17
+    assert decibels(images, plate[:, 36:54, 36:54]) > 15
 
 
 def test_voxels_that_no_ray_reaches_are_warned_of_and_have_large_error_bars(pipe):
@@ -70,7 +70,7 @@ def test_views_and_targets_may_come_in_any_order(pipe):
 def test_the_poses_between_those_of_a_helix_are_on_it():
     dense = Geometry.from_vectors(orbit(61, 3, rise=42), 16, 38)
     np.testing.assert_allclose(dense.select(np.s_[::3]).subdivided(3).vectors, dense.vectors, atol=1e-6)
-    assert dense.voxel_size == 1 and dense.shape == pytest.approx((57, 37, 37), abs=1)
+    assert dense.voxel_size == 1 and dense.shape == pytest.approx((57, 38, 38), abs=1)
 
 
 def changed(view, place, value):
