@@ -33,7 +33,7 @@ class Array(Protocol):
 
 @dataclass
 class BinaryArray:
-    """A 2-D or 3-D array at an offset of an open file.
+    """An array of 2 to 4 axes at an offset of an open file.
 
     It seeks and reads, because the pages of a memory map would stay in the process and grow with the volume.
     """
@@ -45,6 +45,9 @@ class BinaryArray:
     fortran_order: bool = False
 
     def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
+        if len(self.shape) == 4:  # one time point
+            size, point = prod(self.shape[1:]) * self.dtype.itemsize, key[0].start
+            return replace(self, offset=self.offset + point * size, shape=self.shape[1:])[key[1:]][None]
         if self.fortran_order:
             return replace(self, shape=self.shape[::-1], fortran_order=False)[key[::-1]].T
         if len(self.shape) == 2:
@@ -74,6 +77,27 @@ class BinaryArray:
 
     def _seek(self, plane: int, line: int) -> None:
         self.file.seek(self.offset + (plane * self.shape[1] + line) * self.shape[2] * self.dtype.itemsize)
+
+
+@dataclass
+class TimePoints:
+    """An array of (time points, views, rows, columns), seen as one stack of all their views."""
+
+    array: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return prod(self.array.shape[:2]), *self.array.shape[2:]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.array.dtype
+
+    def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
+        wanted, views = range(self.shape[0])[key[0]], self.array.shape[1]
+        points = range(wanted[0] // views, wanted[-1] // views + 1)
+        parts = ((at, slice(max(wanted[0] - at * views, 0), wanted[-1] + 1 - at * views)) for at in points)
+        return np.concatenate([self.array[slice(at, at + 1), own, *key[1:]][0] for at, own in parts])[:: wanted.step]
 
 
 @dataclass
@@ -188,6 +212,7 @@ class Recording:
     second_series: str | None = None  # why the frames may be only a part of the scan, and the way out
     time_points: str | None = None  # why the frames are more than one scan, and the way out
     time_point_views: np.ndarray | None = None  # then, each frame's number within its own scan
+    views_per_frame: int | None = None  # if the projections are a time series of volumes
     instrument: Instrument = field(default_factory=Instrument)
     fan: Mapping[str, float | None] | None = None  # FanBeam's lengths, where the file leaves no doubt of a fan
     pitch: float | None = None  # metres that a helix' sample moves in a turn, as `Instrument.heights` counts them
@@ -200,7 +225,9 @@ class Recording:
 
 
 def stack_of(name: str, array: Array, chunks: tuple[int, ...] | None = None) -> Frames:
-    """A stack of projections, or a single sinogram if the array is 2-D."""
+    """A stack of projections, or a single sinogram if the array is 2-D. Time points follow one another."""
+    if len(array.shape) == 4:
+        array, chunks = TimePoints(array), chunks and chunks[1:]
     return Frames(name, array, ("theta", "x") if len(array.shape) == 2 else PROJECTION_ORDER, chunks)
 
 

@@ -27,11 +27,13 @@ from .window import Window
 
 
 @takes(Reading)
-def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
+def open_scan(path: str | os.PathLike[str], *, series: int | bool = False, **options: Any) -> Scan:
     """Open a scan in any known format, reading only a few rows of it.
 
     Args:
         path: A file, a folder of frames, a pattern such as "scan/proj_*.tif", or "FILE::DATASET".
+        series: Take time points, and turns that differ, as a time series; a number gives the views of each of its
+            frames. `recording.views_per_frame` then says what it is.
 
     Warns:
         ScanWarning: For each of `Scan.warnings`.
@@ -51,13 +53,16 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
         if not how.assume_still:
             trajectory.refuse_unapplied(name, recording)
         found = vectors.as_numbers(poses) if poses else None if arc else sources.read_angles(name, recording, how)
+        found = turns.with_time_points(name, recording, found)
         axes_in_doubt = settle_axes(name, recording, how.axes, found) and not recording.flats
         check_shape(name, *recording.projections.shape)
         count, rows, columns = recording.projections.shape
         chosen = np.ones(count, bool)
+        if how.frames is not None or how.assume_still or series is not True:
+            recording.views_per_frame = None if isinstance(series, bool) else series
         if how.frames is not None:
             chosen = np.isin(np.arange(count), selection.parse_span("--frames", how.frames, count))
-        elif recording.time_points and not how.assume_still:
+        elif recording.time_points and not (how.assume_still or recording.views_per_frame):
             raise ValueError(recording.time_points)
         _check_size(name, chosen.sum(), rows, columns)
         window = Window.of(how, rows, columns)
@@ -85,8 +90,11 @@ def open_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
         elif posed is None:
             trajectory.apply_flags(name, recording, how)
             recording.instrument = trajectory.settle(name, recording, planned, usable)
-            if recording.instrument.is_one_circle:
-                recording.warnings += turns.check_turns(name, planned[usable], numbers[usable], inspection.coarse)
+            if recording.instrument.is_one_circle and not recording.views_per_frame:
+                change, size = turns.compare(planned[usable], usable, inspection.coarse, fan is None)
+                recording.views_per_frame = size
+                if not (series and size):
+                    recording.warnings += turns.warnings_of(name, change, planned[usable], numbers[usable])
         of_views = recording.instrument.of_views(usable, count)
         way = posed.select(usable) if posed else trajectory.stage_of(name, of_views, how, fan is not None)
         if way and (how.independent_rows or how.beam == "fan"):

@@ -14,7 +14,7 @@ import h5py
 from .record import PROGRAM
 
 LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}  # what file browsers leave in a folder
-_SLICE = re.compile(r"slice_(\d{5})\.tif")
+_SLICE = re.compile(r"(frame_\d{5}/)?slice_\d{5}\.tif")
 _SAMPLES, _SAMPLE_BYTES = 64, 2**12
 _MOST_HEADER_BYTES, _MOST_BYTES_A_PAGE = 2**20, 2**12
 
@@ -41,13 +41,13 @@ def foreign_file(files: Mapping[str, Path], role: str) -> Path | None:
     record = _if_ours(_json_of(files["record"]))
     if role == "record":
         return None if record else path
-    found = _files_in(path)
+    found, sums = _files_in(path), set(record.get("checksums", {}).get(role, []))
     for file in found:
-        is_misnamed = path.is_dir() and not (file.parent == path and _SLICE.fullmatch(file.name))
+        is_misnamed = path.is_dir() and not _SLICE.fullmatch(file.relative_to(path).as_posix())
         if not record or is_misnamed or file.is_symlink() or not file.is_file():
             return file
         if "checksums" in record:
-            if _checksum(file) not in record["checksums"].get(role, []):
+            if _checksum(file) not in sums:
                 return file
         elif not _fits(record, role, file, found[0] if path.is_dir() else None):
             return file
@@ -91,7 +91,7 @@ def _foreign_in_store(store: Path) -> Path | None:
     attributes, names = _json_of(store / ".zattrs"), "(?!)"
     if _if_ours(attributes.get("fcdm")):
         levels = "|".join(re.escape(level["path"]) for level in attributes["multiscales"][0]["datasets"])
-        names = rf"\.zgroup|\.zattrs|({levels})/(\.zarray|\.zattrs|\d+/\d+/\d+)"
+        names = rf"\.zgroup|\.zattrs|({levels})/(\.zarray|\.zattrs|\d+(/\d+){{2,3}})"
     for file in _files_in(store):
         if file.is_symlink() or not re.fullmatch(names, file.relative_to(store).as_posix()):
             return file

@@ -66,6 +66,7 @@ def refuse_slices(content: object, place: object) -> None:
 def _refuse_slices_beside(path: Path, columns: int) -> None:
     """For a file of slices or of their errors, or one in a folder of them. A record of another width is stale."""
     output = path.resolve().parent if re.fullmatch(r"slice_\d+\.tif", path.name) else path
+    output = output.parent if output != path and re.fullmatch(r"frame_\d+", output.name) else output
     record: Any = {}
     with suppress(OSError, ValueError):
         record = json.loads(sidecar_of(output.parent / re.sub(r"\.std(?=\.\w+$|$)", "", output.name)).read_bytes())

@@ -43,7 +43,10 @@ class Cuts:
 
 @dataclass(frozen=True)
 class SliceStack:
-    """`(rows, size, size)`. Rows are staged as floats per voxel, so `storing` may change while a run is interrupted."""
+    """`(rows, size, size)`, or so many `frames` of that.
+
+    Rows are staged as floats per voxel, so `storing` may change while a run is interrupted.
+    """
 
     scan: Scan
     rows: range
@@ -52,6 +55,7 @@ class SliceStack:
     storing: Storing
     has_std: bool = False
     size: int | str | None = None
+    frames: int | None = None
 
     def __post_init__(self) -> None:
         if self._length and not self.voxel_size:
@@ -85,8 +89,18 @@ class SliceStack:
 
     @property
     def order(self) -> range:
-        """The first slice is the top one."""
+        """The first slice is the top one. A series' are the `place`s, and whoever stages them turns each frame over."""
+        if self.frames:
+            return range(self.rows.start, self.place(self.frames, self.rows.start))
         return self.rows[::-1] if self.scan.instrument.flipped_up_down else self.rows
+
+    def place(self, frame: int, row: int) -> int:
+        """A frame's row among those of a series' job."""
+        return frame * len(self.rows) + row
+
+    def frame_and_row(self, place: int) -> tuple[int, int]:
+        frame, index = divmod(place - self.rows.start, len(self.rows))
+        return frame, self.rows[index]
 
     def presented(self, slices: np.ndarray) -> np.ndarray:
         """In the output's units. Mirrored columns are the views half a turn later, so they turn a slice by as much."""
@@ -138,7 +152,7 @@ class SliceStack:
 
     @contextmanager
     def create(self, drafts: Mapping[str, Path], details: dict[str, Any], staged: Staged) -> Iterator[WriteBlock]:
-        ranges = np.array([staged(row, "range") for row in self.rows], float) * self._factor
+        ranges = np.array([staged(row, "range") for row in self.order], float) * self._factor
         if np.abs(ranges).max() > np.finfo(FLOAT).max:
             raise ValueError(f"In --units {self.storing.units} the slices overflow float32. Check --pixel-size.")
         ranges = ranges.astype(FLOAT)
@@ -151,11 +165,12 @@ class SliceStack:
             warning = f"--window {window[0]:g} {window[1]:g} clips the slices, which run from {low:.3g} to {high:.3g}."
             details["warnings"] = [*details["warnings"], warning]
             warnings.warn(warning, stacklevel=1)
-        head = {"program": PROGRAM, "format_version": FORMAT_VERSION, "shape": (len(self.rows), *self.row_shape)}
+        shape = (*([self.frames] if self.frames else []), len(self.rows), *self.row_shape)
+        head = {"program": PROGRAM, "format_version": FORMAT_VERSION, "shape": shape}
         unit, record = length and f"1/{length}", json.dumps(head | details)
-        top = self.rows.start if self.order.step > 0 else self._volume[0] - self.rows.stop
+        top = self._volume[0] - self.rows.stop if self.scan.instrument.flipped_up_down else self.rows.start
         numbers = range(top, top + len(self.rows))
-        stack = Layout(numbers, self.row_shape, dtypes, values, unit, window, self.voxel_size, record)
+        stack = Layout(numbers, self.row_shape, dtypes, values, unit, window, self.voxel_size, record, self.frames)
 
         def convert(role: str, first: int, block: np.ndarray) -> None:
             block = self.presented(block)

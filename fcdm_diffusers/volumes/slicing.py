@@ -1,8 +1,10 @@
 """A run that makes slices: its job, and the preview and the report that go with them."""
 
 import io
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,7 +13,7 @@ import numpy as np
 from ..io.pixels.values import as_float
 from ..io.record import name_of
 from ..options.volumes import Reconstruction, Storing
-from .job import Outcome, VolumeJob
+from .job import Outcome, Staged, VolumeJob
 from .report import page
 from .running import Run
 from .slice_stack import Cuts, SliceStack
@@ -27,15 +29,17 @@ class Slicing:
     stack: SliceStack
     job: VolumeJob
     name: str  # of the method
+    staged: Callable[[int, int, str], np.ndarray] | None = None  # of a time series, by frame, row and role
+    frames: int = 0  # then, `run` and `stack` are those of its middle frame
 
     @classmethod
     def of(cls, run: Run, method: Reconstruction, storing: Storing, writer: Writer, path: Path, progress: bool) -> Self:
         stack = SliceStack(run.scan, run.rows, path, writer, storing, method.std, method.size)
         return cls(run, stack, run.job(stack, path, method, progress, storing.report), method.method.upper())
 
-    def publish(self, outcome: Outcome) -> dict[str, Any]:
+    def publish(self, outcome: Outcome, staged: Staged | None = None) -> dict[str, Any]:
         """Write the slices and the extras, and return what the record says."""
-        self.job.publish(outcome, lambda role: self.draw(role, outcome))
+        self.job.publish(outcome, lambda role: self.draw(role, outcome), staged)
         if self.run.processes.rank == 0:
             self.run.say(f"Wrote {self.stack.output}: {self._described(outcome)}.")
             self.tell_of_extras(outcome)
@@ -54,6 +58,7 @@ class Slicing:
         stack, details, (height, width) = self.stack, outcome.details, outcome.middle.shape
         voxels = f"voxels {stack.voxel_size[2]:.6g} µm wide" if stack.voxel_size else "voxels of unknown size"
         text = f"{len(stack.rows)} slices of {height} × {width} {voxels}, in {details['values']}"
+        text = f"{self.frames} frames, each {text}" if self.frames else text
         return text + (
             ", as {} from {:.6g} to {:.6g}".format(details["dtype"], *details["window"]) if details["window"] else ""
         )
@@ -80,8 +85,9 @@ class Slicing:
                 cuts.add(row, stack.presented(image))
             return cuts.images(stack.order)
 
-        cuts = {self.name: cuts_of(outcome.staging.load(row, "data") for row in rows)}
-        errors = cuts_of(outcome.staging.load(row, "std") for row in rows) if stack.has_std else None
+        load = partial(self.staged, self.frames // 2) if self.staged else outcome.staging.load
+        cuts = {self.name: cuts_of(load(row, "data") for row in rows)}
+        errors = cuts_of(load(row, "std") for row in rows) if stack.has_std else None
         if self.name != "FBP":
             cuts[_PLAIN] = cuts_of(plain_slices(scan, rows, outcome.findings, len(outcome.middle), stack.output.parent))
         center, tilt = outcome.findings["center"], outcome.findings["tilt"]
@@ -90,11 +96,26 @@ class Slicing:
             "Output": f"{stack.output.name}: {self._described(outcome)}",
             "Axis": f"At the detector's column {scan.window.detector_column(center):.2f}, tilted by {tilt:.3f}°",
         }
+        facts |= {"Shown": f"Frame {self.frames // 2}, whose views are counted above"} if self.frames else {}
         said, warned = self.job.without_folders(
             [run.say.lines, [*scan.warnings, *details["warnings"], *run.say.warnings]]
         )
         views, warned = self._measured(outcome), list(dict.fromkeys(warned))
-        return page(stack.output.name, facts, cuts, errors, views, details, said, warned).encode()
+        return page(
+            stack.output.name, facts, cuts, errors, views, details, said, warned, self._over_time(outcome)
+        ).encode()
+
+    def _over_time(self, outcome: Outcome) -> tuple[np.ndarray, list[float]] | None:
+        """Each frame's line of the middle slice that changes most, and that slice's RMS change between frames."""
+        if (staged := self.staged) is None or self.frames < 2:
+            return None
+
+        def images() -> Iterable[np.ndarray]:
+            return (self.stack.presented(staged(frame, outcome.middle_row, "data")) for frame in range(self.frames))
+
+        steps = np.array([np.square(after - before).mean(1) for before, after in pairwise(images())])
+        line = steps.sum(0).argmax()
+        return np.array([image[line].copy() for image in images()]), np.sqrt(steps.mean(1)).tolist()
 
     def _measured(self, outcome: Outcome) -> dict[str, np.ndarray]:
         from .examination import corrected

@@ -52,6 +52,7 @@ def score_counts(
     """
     rows, points = evenly_spaced(slices, scan.window.height), list[Point]()
     options = vars(scan.reading) | options
+    options["assume_still"] |= bool(scan.recording.views_per_frame)  # Turns that differ a little were warned of.
     counts = {len(scan.angles): scan.reading.frames} | plan
     for views, frames in tqdm(counts.items(), "Reconstructing", unit="count", disable=None):
         try:

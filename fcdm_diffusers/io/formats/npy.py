@@ -97,7 +97,8 @@ def _header(file: IO[bytes], name: object, kinds: str = "iuf") -> BinaryArray:
 
 
 def _frames(name: str, array: BinaryArray, least_axes: int) -> Frames:
-    array.shape = stack_shape(name, array.shape, least_axes)
+    if len(array.shape) != 4 or array.fortran_order or not least_axes:
+        array.shape = stack_shape(name, array.shape, least_axes)
     return checked_stack(name, array)
 
 

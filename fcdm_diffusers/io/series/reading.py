@@ -169,6 +169,8 @@ def _single(kind: FrameFiles, path: Path, stack: ExitStack) -> Recording:
         choice = f"0:{views}" if leading[-1][0] != "C" else f"0:{frames.shape[0]}:{views}"
         places = np.arange(frames.shape[0])
         recording.time_point_views = places % views if leading[-1][0] != "C" else places // views % leading[-2][1]
+        if len(leading) == 2 and "C" not in (leading[0][0], leading[1][0]):
+            recording.views_per_frame = views
         recording.time_points = (
             f"{path} is a hyperstack of {axes} × {views} {_AXIS_NAMES.get(leading[-1][0], 'frames')}, not one scan. "
             f"Choose one, such as --frames {choice}, or give --assume-still to take all its frames as one scan."

@@ -24,10 +24,20 @@ class Layout:
     window: tuple[float, float] | None  # the values of 0 and of the maximum, where the data are integers
     voxel_size: tuple[float, float, float] | None  # micrometres along z, y and x
     record: str
+    frames: int | None = None  # of a time series, whose slices are counted through all of them
 
     @property
-    def shape(self) -> tuple[int, int, int]:
-        return len(self.rows), *self.section
+    def shape(self) -> tuple[int, ...]:
+        return *([self.frames] if self.frames else []), len(self.rows), *self.section
+
+    @property
+    def axes(self) -> str:
+        return "tzyx" if self.frames else "zyx"
+
+    @property
+    def count(self) -> int:
+        """Of the slices."""
+        return len(self.rows) * (self.frames or 1)
 
     def scaling(self, role: str) -> tuple[float, float] | None:
         """For integers, the value of 0 and that of one step."""
@@ -75,7 +85,7 @@ def written_in_place(places: Mapping[str, tuple[Path, int]], stack: Layout) -> I
     """Writes plain bytes at these offsets of these files."""
 
     def write(role: str, first: int, block: np.ndarray) -> None:
-        with open_arrays({role: places[role]}, stack.shape, stack.dtypes[role]) as arrays:
+        with open_arrays({role: places[role]}, (stack.count, *stack.section), stack.dtypes[role]) as arrays:
             arrays[role].write(first, 0, block)
 
     yield write

@@ -22,7 +22,7 @@ def _create(paths: Mapping[str, Path], stack: Layout) -> AbstractContextManager[
             role: reserve(exchange, role, stack.shape, stack.values, kind) for role, kind in stack.dtypes.items()
         }
         for role, dataset in exchange.items():
-            dataset.attrs["axes"] = "z:y:x"
+            dataset.attrs["axes"] = ":".join(stack.axes)
             if stack.voxel_size:
                 dataset.attrs["element_size_um"] = stack.voxel_size  # the name that Fiji's HDF5 plugin reads
             if stack.unit and not stack.scaling(role):
@@ -39,7 +39,7 @@ def _add_plot(file: h5py.File, stack: Layout) -> None:
     entry = nexus_group(file, "entry", "NXentry")
     plot = nexus_group(entry, "data", "NXdata")
     file.attrs["default"], entry.attrs["default"] = "entry", "data"
-    plot.attrs.update(signal="data", axes=["z", "y", "x"])
+    plot.attrs.update(signal="data", axes=list(stack.axes))
     plot["data"] = file["exchange/data"]
     plot["data"].attrs["interpretation"] = "image"
     if scaling := stack.scaling("data"):  # NeXus adds the offset first.
@@ -47,8 +47,10 @@ def _add_plot(file: h5py.File, stack: Layout) -> None:
     elif "std" in stack.dtypes:
         plot["data_errors"] = file["exchange/std"]
     down, across = (np.arange(side) - (side - 1) / 2 for side in stack.section)
+    if stack.frames:
+        plot["t"], plot.attrs["t_indices"] = np.arange(stack.frames), 0
     for index, (name, places) in enumerate({"z": np.array(stack.rows, float), "y": down, "x": across}.items()):
-        plot.attrs[f"{name}_indices"] = index
+        plot.attrs[f"{name}_indices"] = stack.axes.index(name)
         plot[name] = places * (stack.voxel_size[index] / 1000 if stack.voxel_size else 1)
         if stack.voxel_size:
             plot[name].attrs["units"] = "mm"

@@ -1,4 +1,4 @@
-"""Slices as one ImageJ stack."""
+"""Slices as one ImageJ stack, or a hyperstack with a time axis."""
 
 import math
 from pathlib import Path
@@ -24,8 +24,8 @@ def calibration(stack: Layout, role: str, axes: str) -> dict[str, Any]:
 
 def _lay_out(path: Path, stack: Layout, role: str) -> int:
     """ImageJ reads no BigTIFF; beyond 4 GB its own files have one directory for all slices."""
-    shape, dtype, scale = stack.shape, stack.dtypes[role], calibration(stack, role, "ZYX")
-    large = math.prod(shape) * dtype.itemsize + 256 * shape[0] > _LARGEST_WHOLE_TIFF
+    shape, dtype, scale = stack.shape, stack.dtypes[role], calibration(stack, role, stack.axes.upper())
+    large = math.prod(shape) * dtype.itemsize + 256 * stack.count > _LARGEST_WHOLE_TIFF
     with tifffile.TiffWriter(path, imagej=True, byteorder="<") as file:
         place = file.write(shape=shape, dtype=dtype, truncate=large, returnoffset=True, **scale)
     assert place is not None

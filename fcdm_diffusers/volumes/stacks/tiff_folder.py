@@ -1,4 +1,7 @@
-"""Slices as a folder of TIFFs. All else lies beside it, as some viewers open every file of a folder."""
+"""Slices as a folder of TIFFs, with one within it for each frame of a time series.
+
+All else lies beside it, as some viewers open every file of a folder.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -20,9 +23,13 @@ def _files(output: Path) -> dict[str, Path]:
 @contextmanager
 def _create(paths: Mapping[str, Path], stack: Layout) -> Iterator[WriteBlock]:
     def write(role: str, first: int, block: np.ndarray) -> None:
-        paths[role].mkdir(exist_ok=True)
-        for row, image in zip(stack.rows[first:], block, strict=False):
-            tifffile.imwrite(paths[role] / f"slice_{row:05}.tif", image, imagej=True, **calibration(stack, role, "YX"))
+        for place, image in enumerate(block, first):
+            frame, index = divmod(place, len(stack.rows))
+            (folder := paths[role] / f"frame_{frame:05}" if stack.frames else paths[role]).mkdir(
+                parents=True, exist_ok=True
+            )
+            file = folder / f"slice_{stack.rows[index]:05}.tif"
+            tifffile.imwrite(file, image, imagej=True, **calibration(stack, role, "YX"))
 
     paths["record"].write_text(stack.record + "\n")
     yield write
