@@ -120,7 +120,7 @@ def test_ome_zarr_has_a_pyramid_of_means_with_their_voxel_sizes(tmp_path, scan, 
 def test_a_pyramids_memory_does_not_grow_with_its_height(tmp_path):
     peaks, image = [], np.random.default_rng(0).random((1, 65, 65), "f4")
     for number, rows in enumerate((130, 130, 650)):  # the first run also pays for imports
-        stack = Layout(range(rows), 65, {"data": image.dtype}, "", None, None, None, "{}")
+        stack = Layout(range(rows), (65, 65), {"data": image.dtype}, "", None, None, None, "{}")
         tracemalloc.start()
         with ome_zarr.WRITER.create({"data": Path(place(tmp_path, f"{number}.zarr"))}, stack) as write:
             for row in range(rows):
