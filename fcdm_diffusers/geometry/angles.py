@@ -125,12 +125,16 @@ def find_neighbours(angles: np.ndarray, targets: np.ndarray) -> Neighbours:
     return Neighbours(index[order[sides]], np.abs(ring[sides] - wanted), order[sides] >= len(angles))
 
 
+def is_limited(angles: np.ndarray) -> bool:
+    """Whether the views leave a gap that is wide, and wider than chance would leave among so many."""
+    return math.degrees(widest_gap(angles)) > max(30, min(45, 180 * (math.log(len(angles)) + 3) / len(angles))) + 1e-3
+
+
 def limited_angle_warning(angles: np.ndarray) -> str | None:
-    """A sentence if the views leave a gap that is wide, and wider than chance would leave among so many."""
-    gap = math.degrees(widest_gap(angles))
-    if gap <= max(30, min(45, 180 * (math.log(len(angles)) + 3) / len(angles))) + 1e-3:
+    if not is_limited(angles):
         return None
+    gap = math.degrees(widest_gap(angles))
     return (
-        f"No view covers a range of {gap:.0f}°. That makes this a limited-angle scan, which FCDM is not made for: "
-        "do not trust the views in that gap."
+        f"No view covers a range of {gap:.0f}°. That makes this a limited-angle scan, in which edges that no view "
+        "looks along are guesses: do not trust them, nor the views in that gap."
     )

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
-from ..geometry.angles import disc, radii, turn_of
+from ..geometry.angles import disc, is_limited, radii, turn_of
 from ..geometry.beams import FanBeam
 from .filters import median5, median_view, narrow_peaks, robust_rms
 from .interpolation import bridge_gaps, interpolate_views, pad_views, sample_columns
@@ -22,10 +22,24 @@ from .stripes import Stripes, find_stripes
 from .survey import Survey, survey
 from .tv import TVGrid, filter_views, root_of_ray_weights
 
-_PASSES = ((4, 10), (4, 10), (2, 15))  # Coarse to fine: the grid's divisor, and the iterations.
-_TV_STRENGTH = 3
 _SIZE_STEP = 8
 _CUBIC = (-9 / 256, 67 / 256, 225 / 256, -27 / 256)
+
+
+@dataclass(frozen=True)
+class _Start:
+    passes: tuple[tuple[int, int], ...]
+    """Coarse to fine: the grid's divisor, and the iterations."""
+    strength: float
+    """A factor on the survey's weight of total variation."""
+    updates: int
+    """Of its dual in each iteration."""
+    drops_stripes: bool
+
+
+_USUAL = _Start(((4, 10), (4, 10), (2, 15)), 3, 1, True)
+# Total variation alone fills a missing wedge, and slowly. Over a short arc, a wall keeps its column like a stripe.
+_IN_A_WEDGE = _Start((*[(4, 60)] * 2, *[(2, 60)] * 3, (1, 60)), 0.9, 2, False)
 
 
 def grid_pixel(views: int, columns: int) -> float:
@@ -197,7 +211,7 @@ class SliceSolver:
     ) -> None:
         self.angles, self.columns, self.beam = angles, columns, beam
         self.pixel = pixel or grid_pixel(len(angles), columns)
-        self._plans = _Plans(beam, kind)
+        self._plans, self._start = _Plans(beam, kind), _IN_A_WEDGE if is_limited(angles) else _USUAL
 
     def frame(self, size: int, center: float, device: torch.device, angles: np.ndarray | None = None) -> Frame:
         """The frame of a slice of `size` pixels, at the measured angles or at others."""
@@ -235,7 +249,7 @@ class SliceSolver:
         )
 
     def start(self, blanks: Sequence[Estimate]) -> list[Estimate]:
-        """Reconstruct with total variation, on grids of a quarter and half the size. Like slices go in one batch."""
+        """Reconstruct with total variation, on grids from coarse to fine. Like slices go in one batch."""
 
         def kind(estimate: Estimate) -> tuple:
             return len(estimate.image), estimate.found.sees_air, self.beam and estimate.frame.center
@@ -245,7 +259,7 @@ class SliceSolver:
     def _start_alike(self, blanks: list[Estimate]) -> list[Estimate]:
         size, like = len(blanks[0].image), blanks[0].image
         images = before = like.new_zeros(len(blanks), size // 4, size // 4)
-        for number, (divisor, iterations) in enumerate(_PASSES):
+        for number, (divisor, iterations) in enumerate(self._start.passes):
             grids = []
             for blank in blanks:
                 wide = blank.frame.projector
@@ -255,12 +269,16 @@ class SliceSolver:
                 grids.append(shared.about(wide.center))
             before = images = _resized(images, size // divisor) * grids[0].disc
             pulls = torch.stack([self._pull(*parts, number) for parts in zip(blanks, grids, images, strict=True)])
-            weights = like.new_tensor([_TV_STRENGTH * blank.found.tv_weight / (size * self.pixel) for blank in blanks])
+            weights = like.new_tensor(
+                [self._start.strength * blank.found.tv_weight / (size * self.pixel) for blank in blanks]
+            )
             weights = weights[:, None, None]
-            if divisor < _PASSES[0][0]:
+            if divisor < self._start.passes[0][0]:
                 weights = weights * torch.stack([spare_edges(image) for image in images])
-            images = grids[0].descend(images, pulls, weights, iterations, blanks[0].found.sees_air)
-        images, steps = (_doubled(part) * blanks[0].frame.grid.disc for part in (images, images - before))
+            images = grids[0].descend(images, pulls, weights, iterations, blanks[0].found.sees_air, self._start.updates)
+        images, steps = (
+            (_doubled(part) if divisor > 1 else part) * blanks[0].frame.grid.disc for part in (images, images - before)
+        )
         return [
             replace(blank, image=image, step=step) for blank, image, step in zip(blanks, images, steps, strict=True)
         ]
@@ -270,11 +288,12 @@ class SliceSolver:
         frame = blank.frame
         if number:
             misfit = bridge_gaps(blank.views - tv.projector.project(image)[:, frame.detector], blank.missing)
-            misfit = without_outliers(misfit - narrow_peaks(median_view(misfit)), 4, 0.1)
+            stripes = narrow_peaks(median_view(misfit)) if self._start.drops_stripes else 0
+            misfit = without_outliers(misfit - stripes, 4, 0.1)
         else:
             misfit = median5(blank.views)
         widened = frame.widen(misfit, 2 if number else 1)
-        coarsest = _PASSES[number][0] == _PASSES[0][0]
+        coarsest = self._start.passes[number][0] == self._start.passes[0][0]
         if coarsest and self.beam is None and is_one_sided(self.angles, self.columns, frame.center):
             widened = borrow_opposite(misfit, widened, self.angles, frame.wide_columns(misfit), frame.center)
         return tv.projector.backproject(tv.weigh(widened))
