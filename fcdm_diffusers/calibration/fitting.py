@@ -164,7 +164,7 @@ class Fitting:
                 center, error = other, its_error
         shift, error = (center - own) * self._bin, error * self._bin
         is_sure = error < tolerance(found.rows.detector.columns) / 8 and (is_quiet or fit.score < CLEAR * there)
-        return shift if self.are_slices and is_sure and abs(shift) > max(_DEVIATIONS * error, _FINE) else 0.0
+        return float(shift) if self.are_slices and is_sure and abs(shift) > max(_DEVIATIONS * error, _FINE) else 0.0
 
     def surroundings(self, found: Alignment, angles: np.ndarray) -> Surroundings | None:
         """Of a sample that crosses the detector's edges in all views."""

@@ -77,4 +77,6 @@ def fit_radius(
     attenuations, levels = (make_interp_spline(few, part)(many) for part in (1 / tops, 1 / tops - means))
     best = int(costs.argmin())
     doubt = np.abs(levels - levels[best])[costs < costs[best] + _AS_FLAT].max() / attenuations[best]
+    if doubt > 1:  # The slice is as flat with any radius, as that of a wedge may be.
+        return _ASSUMED, 1.0
     return float(1 / many[best]), max(float(doubt), _LEAST_DOUBT)
