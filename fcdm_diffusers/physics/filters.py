@@ -11,7 +11,7 @@ _FEW_VALUES = 2**13
 
 
 def rms(values: Tensor) -> float:
-    flat = values.flatten()
+    flat = values.detach().flatten()
     return float((flat @ flat / len(flat)).sqrt())
 
 

@@ -113,7 +113,7 @@ class Frame:
     def invert(self, views: Tensor) -> Tensor:
         """An FBP that leaves out the detail which these views are too few to place, and so has few streaks."""
         filtered = filter_views(self.widen(views), self.grid.response, self.grid.rays)
-        return self.projector.backproject(filtered).mul_(self.grid.disc)
+        return self.projector.backproject(filtered) * self.grid.disc
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ class Estimate:
 
     @cached_property
     def stripes(self) -> Stripes:
-        return find_stripes(self.misfit)
+        return find_stripes(self.misfit.detach())
 
     @property
     def rings(self) -> Tensor:

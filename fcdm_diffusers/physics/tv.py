@@ -119,7 +119,7 @@ class TVGrid:
         inverse_radius = torch.zeros_like(data).add_((self._norm * self.projector.pixel / weight) ** 2)
         dual = data.new_zeros(3, *data.shape)
         ahead, image, pace = image, torch.empty_like(data).copy_(image), 1.0
-        step, least = _compiled_step if compiled.runs_compiled(data) else _step, 0.0 if positive else -math.inf
+        step, least = _step_for(data), 0.0 if positive else -math.inf
         for _ in range(iterations):
             descent = torch.add(data, ahead, out=torch.empty_like(data)).sub_(self.normal(ahead))
             last, pace = pace, (1 + math.sqrt(1 + 4 * pace**2)) / 2
@@ -128,6 +128,14 @@ class TVGrid:
             step(descent, image, dual, inverse_radius, self.disc, least, (1 - last) / pace)
             ahead = descent
         return image
+
+
+def _step_for(like: Tensor) -> compiled.Loop:
+    if compiled.runs_fused(like):
+        from .fused.variation import step_slices
+
+        return step_slices
+    return _compiled_step if compiled.runs_compiled(like) else _step
 
 
 def _step(

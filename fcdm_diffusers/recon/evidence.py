@@ -86,29 +86,28 @@ def nearest_of(neighbours: Sequence[Neighbour]) -> list[tuple[Adjacent, float]]:
 def gather_evidence(state: SliceState, neighbours: Sequence[Neighbour], version: int) -> Evidence:
     """The evidence for a prior of this format.
 
-    Neighbours enter as differences from the slice, so an absent one and a repeated one are the same: zero.
+    Neighbours enter as differences from the slice, so an absent one and a repeated one are the same: zero. Gradients
+    pass through the planes before `RESONANCE`.
     """
     image, correction, grid = state.image, state.correction, state.grid
     wanting = rms(correction) + 1e-12
     spread = max(rms(image) + 1e-12, wanting)  # A volume has slices of pure air.
     scale = math.hypot(wanting, 0.5 * rms(state.step), 1e-5 * spread)
     planes = image.new_empty(FORMS[version].planes, *image.shape)
-    others = planes[Plane.NEIGHBOURS : Plane.RESONANCE].unflatten(0, (-1, 2))
     alike: dict[int, Adjacent] = {}
     blocks, beside = statistics.block_means(image, _LIKENESS_BLOCK), []
-    for offset, (images, corrections), neighbour in zip(OFFSETS, others, neighbours, strict=True):
+    for offset, at, neighbour in zip(OFFSETS, range(Plane.NEIGHBOURS, Plane.RESONANCE, 2), neighbours, strict=True):
         if neighbour is not None:
             other, unit = neighbour
             theirs = on_grid(other.image, len(image))
             if rms(unit * statistics.block_means(theirs, _LIKENESS_BLOCK) - blocks) <= _UNLIKE * spread:
-                _tame(images, scale, (unit, theirs), (-1, image))
-                _tame(corrections, scale, (unit, on_grid(other.correction, len(image))), (-1, correction))
+                _tame(planes[at], scale, (unit, theirs), (-1, image))
+                _tame(planes[at + 1], scale, (unit, on_grid(other.correction, len(image))), (-1, correction))
                 beside += [(unit / 2, theirs)] * (abs(offset) == 1)
                 if not torch.equal(other.clean_misfit, state.clean_misfit):  # A copy brings no evidence.
                     alike[offset] = other
                 continue
-        images.zero_()
-        corrections.zero_()
+        planes[at : at + 2].zero_()
     _tame(planes[Plane.CORRECTION], scale, (1, correction))
     _tame(planes[Plane.ADJACENT], scale, *beside, (-len(beside) / 2, image))
     _tame(planes[Plane.RINGS], scale, (1, state.rings))
@@ -126,8 +125,9 @@ def gather_evidence(state: SliceState, neighbours: Sequence[Neighbour], version:
     constants = [*map(math.log, ratios), state.found.sees_air, company, 2 * rms(planes[Plane.ADJACENT])]
     constants += statistics.kind_of_noise(state.clean_misfit, nearest)
     if version > 2:
-        planes[Plane.RESONANCE], order = statistics.resonance(planes[Plane.DETAIL], planes[Plane.CORRECTION])
-        _tame(planes[Plane.LEVEL], 1, (1, statistics.pull_to_common_levels(image, grid.disc, scale)))
+        fixed = planes.detach()
+        planes[Plane.RESONANCE], order = statistics.resonance(fixed[Plane.DETAIL], fixed[Plane.CORRECTION])
+        _tame(planes[Plane.LEVEL], 1, (1, statistics.pull_to_common_levels(image.detach(), grid.disc, scale)))
         sparse = planes[:, ::2, ::2]
         far = sparse[Plane.NEIGHBOURS] + sparse[Plane.RESONANCE - 2]
         constants += [order, rms(far), *(math.log(rms(sparse[n]) + 0.05) for n in (Plane.DETAIL, Plane.RINGS))]
@@ -145,7 +145,10 @@ def _tame(plane: Tensor, scale: float, *terms: tuple[float, Tensor]) -> None:
 
     Large values are bent towards a limit, since outliers must not swamp the rest.
     """
-    if compiled.runs_compiled(plane):
+    if plane.requires_grad or any(image.requires_grad for _, image in terms):
+        total = torch.stack([factor * image for factor, image in terms]).sum(0)
+        plane.copy_(total / (total.abs() / _TAME + scale))
+    elif compiled.runs_compiled(plane):
         factors, images = zip(*[*terms, *[(0, terms[0][1])] * 2][:3], strict=True)
         arrays = (image.to(plane.dtype).reshape(plane.numel()).contiguous().numpy() for image in (plane, *images))
         _tame_values(*arrays, *map(np.float32, (*factors, scale)))

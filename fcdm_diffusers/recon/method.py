@@ -14,8 +14,10 @@ from torch import Tensor
 
 from ..geometry import Geometry
 from ..physics import projector_named
+from ..physics.devices import free_bytes
 from ..physics.field import slice_width
 from ..physics.solver import SliceSolver
+from ..physics.volume.spilling import SpillingWorkspace
 from ..physics.volume.stacks import ThreadedWorkspace, Workspace
 from .fidelity import default_fidelity
 from .fills import Components, reach_of
@@ -127,7 +129,9 @@ class Method:
         how = self.options
         ordered = how.temperature or how.eta or how.num_samples > 1 or how.callback_on_step_end
         ordered = ordered or (how.num_inference_steps or 0) > 1  # Some schedulers add noise between steps.
-        return self._work or (Workspace() if ordered or self.pipe.device.type != "cpu" else ThreadedWorkspace())
+        if self._work or self.pipe.device.type == "cpu":
+            return self._work or (Workspace() if ordered else ThreadedWorkspace())
+        return SpillingWorkspace(free_bytes(self.pipe.device))
 
     @cached_property
     def _solver(self) -> SliceSolver:

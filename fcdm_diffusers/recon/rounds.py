@@ -54,10 +54,10 @@ def run_round(prior: SlicePriorModel, index: int, evidence: Sequence[Evidence]) 
                 planes = batch[..., down, across]
                 below, beside = (-side % prior.size_multiple for side in planes.shape[2:])
                 planes = pad(planes, [0, beside, 0, below]) if below or beside else planes
-                for whole, tile in zip(answers, prior(planes, constants, index), strict=True):
-                    whole[:, down, across][:, keep_down, keep_across] = tile[:, keep_down, keep_across]
+                for which, tile in enumerate(prior(planes, constants, index)):
+                    answers[which, :, down, across][:, keep_down, keep_across] = tile[:, keep_down, keep_across]
     overstated = _ERROR_IN_COMPANY if prior.config.format_version == 2 else 1.0
     return [
-        (step * one.scale, error.exp_() * (one.scale * overstated**one.company))
+        (step * one.scale, error.exp() * (one.scale * overstated**one.company))
         for step, error, one in zip(*answers, evidence, strict=True)
     ]

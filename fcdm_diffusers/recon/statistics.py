@@ -21,7 +21,7 @@ _OCTAVES = (0, 1 / 8, 1 / 4, 1 / 2, 1)  # Of Nyquist's frequency.
 
 def binomial_blur(image: Tensor) -> Tensor:
     """Over 3 × 3 pixels."""
-    if compiled.runs_compiled(image):
+    if compiled.runs_compiled(image) and not image.requires_grad:
         return torch.from_numpy(_binomial_blur(image.contiguous().numpy()))
     wide = pad(image, [1] * 4)
     rows = (wide[:-2] + wide[2:]).add_(wide[1:-1], alpha=2)
@@ -42,7 +42,7 @@ def _binomial_blur(image: np.ndarray) -> np.ndarray:
 
 
 def block_means(image: Tensor, tall: int, wide: int | None = None) -> Tensor:
-    if compiled.runs_compiled(image):
+    if compiled.runs_compiled(image := image.detach()):
         return torch.from_numpy(_block_means(image.contiguous().numpy(), tall, wide or tall))
     return avg_pool2d(image[None], (tall, wide or tall))[0]
 
@@ -112,7 +112,7 @@ def kind_of_noise(misfit: Tensor, nearest: Sequence[Tensor]) -> list[float]:
 
 
 def _correlation(first: Tensor, second: Tensor) -> float:
-    return float((first * second).mean()) / (rms(first) * rms(second) + 1e-30)
+    return float((first * second).mean().detach()) / (rms(first) * rms(second) + 1e-30)
 
 
 def spectrum_of_misfit(misfit: Tensor, nearest: Sequence[Tensor]) -> list[float]:

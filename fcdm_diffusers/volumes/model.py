@@ -20,6 +20,7 @@ from ..geometry import Geometry
 from ..io import Scan
 from ..io.scan import Slices
 from ..options.volumes import Loading, Method
+from ..physics.devices import choose_device, gpu_kind
 from ..physics.volume.stacks import Workspace
 from ..pipelines import FCDMInpaintPipeline
 from ..recon.fills import form_without_prior
@@ -35,16 +36,9 @@ _ALWAYS_ON_RECORD = {"samples": 1, "seed": 0, "denoise": False}
 Read = Callable[[int], Slices]
 
 
-def load_pipeline(options: Loading, local_rank: int = 0) -> FCDMInpaintPipeline:
+def load_pipeline(options: Loading, local_rank: int = 0, is_volume: bool = False) -> FCDMInpaintPipeline:
     """The pipeline of `--model` on `--device`, without progress bars of its own."""
-    device = options.device
-    name = device or "cpu"
-    if device in (None, "cuda") and torch.cuda.is_available():  # Each process takes a GPU of its own.
-        name = f"cuda:{local_rank % torch.cuda.device_count()}"
-    try:
-        place = torch.zeros(1, device=name).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(f"--device {device} cannot be used: {str(error).splitlines()[0]}") from error
+    place = choose_device(options.device, "volume" if is_volume else "rows", local_rank)
     diffusers.utils.logging.disable_progress_bar()
     transformers.utils.logging.disable_progress_bar()
     pipe = FCDMInpaintPipeline.from_pretrained(options.model).to(place)
@@ -54,8 +48,10 @@ def load_pipeline(options: Loading, local_rank: int = 0) -> FCDMInpaintPipeline:
 
 def load_model(method: Method, scan: Scan, angles: np.ndarray, targets: np.ndarray | None, rank: int) -> "VolumeModel":
     """The model that gives views at `targets` from the scan's at `angles` (radians), or slices if there are none."""
-    pipe = load_pipeline(method, rank)
-    return (PriorlessModel if pipe.prior is None else VolumeModel)(pipe, method, scan, angles, targets, rank)
+    if method.projector == "torch-radon":  # It runs nowhere else.
+        method = replace(method, device=method.device or gpu_kind())
+    pipe = load_pipeline(method, rank, scan.is_cone or not scan.is_circular)
+    return (PriorlessModel if pipe.prior is None else VolumeModel)(pipe, method, scan, angles, targets)
 
 
 class VolumeModel:
@@ -68,10 +64,9 @@ class VolumeModel:
         scan: Scan,
         angles: np.ndarray,
         targets: np.ndarray | None,
-        local_rank: int,
     ) -> None:
         self.method, self.angles, self.targets = method, angles, targets
-        self.pipe, self._local_rank, self.device = pipe, local_rank, pipe.device
+        self.pipe, self.device = pipe, pipe.device
         self.reach = 0 if scan.reading.independent_rows else pipe.row_reach(method.rounds)
         self.held_bytes = _BYTES_A_MEASURED_PIXEL * len(angles) * scan.columns
         made_with = {"model_digest": _digest(pipe), "device": pipe.device.type, "version": __version__}
@@ -85,12 +80,15 @@ class VolumeModel:
 
     @cached_property
     def pipe(self) -> FCDMInpaintPipeline:
-        if _digest(pipe := load_pipeline(self.method, self._local_rank)) != self.settings["model_digest"]:
+        if (
+            _digest(pipe := load_pipeline(Loading(model=self.method.model, device=str(self.device))))
+            != self.settings["model_digest"]
+        ):
             raise ValueError(f"{self.method.model} changed during the run. Run again when it is complete.")
         return pipe
 
     def __getstate__(self) -> dict[str, Any]:
-        """A worker that is not forked loads the weights for itself."""
+        """A worker that is not forked loads the weights for itself, onto the device that was chosen here."""
         return {name: value for name, value in vars(self).items() if name != "pipe"}
 
     def takes_fan(self, was_given: bool) -> bool:

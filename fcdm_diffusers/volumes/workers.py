@@ -79,7 +79,10 @@ def one_thread() -> Iterator[None]:
 
 def start_context(on_cpu: bool) -> Any:
     """A fork inherits the imports and the model. CUDA and macOS's libraries break in one, and Windows has none."""
-    return multiprocessing.get_context("fork" if on_cpu and sys.platform == "linux" else "spawn")
+    import torch
+
+    forks = on_cpu and sys.platform == "linux" and not torch.cuda.is_initialized()  # as a check that failed leaves it
+    return multiprocessing.get_context("fork" if forks else "spawn")
 
 
 def start(process: Any) -> None:

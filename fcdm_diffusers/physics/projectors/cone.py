@@ -15,11 +15,15 @@ from ...geometry.beams import ConeBeam
 from .. import compiled
 from ..interpolation import pad_views
 from . import cone_kernels, cone_rays
-from .base import Projector, ramp_filter
+from .base import LinearMap, Projector, ramp_filter
 
 
 def form_for(like: Tensor, columns: int) -> ModuleType:
     """The module whose `project` and `backproject` serve such a tensor."""
+    if compiled.runs_fused(like):
+        from ..fused import cone
+
+        return cone
     tuned = compiled.runs_compiled(like) and like.dtype == torch.float32 and columns >= cone_kernels.FEWEST_COLUMNS
     return cone_kernels if tuned else cone_rays
 
@@ -126,10 +130,14 @@ class ConeProjector(Projector):
 
     def project_level(self, volume: Tensor) -> Tensor:
         """The line integrals of one volume over their `slant`. An upright rod looks the same in all rows."""
+        if volume.requires_grad and torch.is_grad_enabled():
+            return LinearMap.apply(volume, self.project_level, self.backproject_level).clone()
         return form_for(volume, self.columns).project(volume, self._rays(), len(self._extent()[1]), self.columns)
 
     def backproject_level(self, views: Tensor) -> Tensor:
         """The adjoint of `project_level`."""
+        if views.requires_grad and torch.is_grad_enabled():  # A copy, to which callers may add.
+            return LinearMap.apply(views, self.backproject_level, self.project_level).clone()
         return form_for(views, self.columns).backproject(
             views, self._rays(), len(self._extent()[0]), (self.size, self.size)
         )

@@ -27,7 +27,7 @@ def _table(beta: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     lags = np.linspace(0, 1, _PHASES[dtype] + 1)[:, None] + (TAPS / 2 - 1 - np.arange(TAPS))
     weights = np.i0(beta * np.sqrt(1 - (2 * lags / TAPS) ** 2)) / np.i0(beta)
     table = np.stack([weights[:-1], np.diff(weights, axis=0)], 1)[..., None].repeat(2, -1)
-    return torch.as_tensor(table, dtype=dtype, device=device)
+    return torch.as_tensor(table, dtype=dtype, device=device).contiguous()
 
 
 class Lines:
@@ -56,37 +56,48 @@ class Lines:
         fixed = np.round(np.column_stack([first_taps, steps]) * 2.0**BITS).astype(np.int64)
         self._lines = np.column_stack([fixed, np.where(conjugated, -1, 1)])
         self._order = np.argsort(steps[:, 1], kind="stable")  # Neighbouring lines share what is in the cache.
+        self._uploaded: dict[torch.device, Tensor] = {}
 
     def sample(self, grids: Tensor) -> Tensor:
         """`(batch, *shape)` to `(batch, lines, count)`, both complex."""
         cells = torch.view_as_real(grids.contiguous())
         points = cells.new_empty(len(grids), len(self._lines), self._count, 2)
-        table = _table(self._beta, cells.dtype, cells.device)
-        for grid, values in zip(cells, points, strict=True):
-            if compiled.runs_compiled(grid):
-                gridding_cpu.sample(grid.numpy(), table.numpy(), self._lines, self._order, values.numpy())
-                continue
-            for lines, at, down, across in self._patches(table):
-                values[lines] = ((grid.view(-1, 2)[at] * down).sum(2) * across).sum(2)
+        self._run(cells, points, False)
         return torch.view_as_complex(points)
 
     def spread(self, points: Tensor) -> Tensor:
         """The adjoint of `sample`."""
         points = torch.view_as_real(points.contiguous())
-        cells = points.new_zeros(len(points), *self.shape, 2)
-        table = _table(self._beta, cells.dtype, cells.device)
-        for grid, values in zip(cells, points, strict=True):
-            if compiled.runs_compiled(grid):
-                gridding_cpu.spread(grid.numpy(), table.numpy(), self._lines, self._order, values.numpy())
-                continue
-            for lines, at, down, across in self._patches(table):
-                shares = (values[lines, :, None] * across)[:, :, None] * down
-                grid.view(-1, 2).index_add_(0, at.flatten(), shares.view(-1, 2))
+        self._run(cells := points.new_zeros(len(points), *self.shape, 2), points, True)
         return torch.view_as_complex(cells)
+
+    def _run(self, cells: Tensor, points: Tensor, adjoint: bool) -> None:
+        table = _table(self._beta, cells.dtype, cells.device)
+        if compiled.runs_fused(cells):
+            from ..fused.gridding import interpolate
+
+            interpolate(cells, table, self._lines_on(cells.device), points, adjoint)
+        elif compiled.runs_compiled(cells):
+            loop = gridding_cpu.spread if adjoint else gridding_cpu.sample
+            for grid, values in zip(cells, points, strict=True):
+                loop(grid.numpy(), table.numpy(), self._lines, self._order, values.numpy())
+        else:
+            for lines, at, down, across in self._patches(table):
+                for grid, values in zip(cells.flatten(1, 2), points, strict=True):
+                    if adjoint:
+                        shares = (values[lines, :, None] * across)[:, :, None] * down
+                        grid.index_add_(0, at.flatten(), shares.view(-1, 2))
+                    else:
+                        values[lines] = ((grid[at] * down).sum(2) * across).sum(2)
+
+    def _lines_on(self, device: torch.device) -> Tensor:
+        if device not in self._uploaded:
+            self._uploaded[device] = torch.as_tensor(self._lines, device=device).contiguous()
+        return self._uploaded[device]
 
     def _patches(self, table: Tensor) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
         """For some lines at a time: each point's cells `(lines, count, TAPS, TAPS)`, and their weights by axis."""
-        top, left, down, right, sign = torch.as_tensor(self._lines.T[..., None], device=table.device)
+        top, left, down, right, sign = self._lines_on(table.device).T[..., None]
         indices, taps = (torch.arange(count, device=table.device) for count in (self._count, TAPS))
         square, step = taps[:, None] * self.shape[1] + taps, max(1, _POINTS_AT_ONCE // self._count)
         for lines in (slice(first, first + step) for first in range(0, len(top), step)):

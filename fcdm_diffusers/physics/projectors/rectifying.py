@@ -83,27 +83,30 @@ def _warp(upright: np.ndarray, maps: np.ndarray, real: np.ndarray, first: int, s
                     real[row, view, column] = value * slant
 
 
-def _runs_compiled(like: Tensor) -> bool:
-    return compiled.runs_compiled(like) and like.dtype == torch.float32
+def _run(planes: Tensor, maps: np.ndarray, real: Tensor, adjoint: bool) -> None:
+    """`_warp` of all views, in the form that suits the tensors."""
+    if compiled.runs_fused(real):
+        from ..fused.warp import warp
+
+        warp(planes, maps, real, adjoint)
+    elif compiled.runs_compiled(real) and real.dtype == torch.float32:
+        share_out(lambda run: _warp(planes.numpy(), maps, real.numpy(), run.start, run.stop, adjoint), len(maps), 4)
+    else:
+        for view, taps, weights in _taps(maps, (len(real), real.shape[2]), planes.shape[2], real):
+            if adjoint:
+                planes[view].view(-1).index_add_(0, taps.flatten(), (weights * real[:, view].flatten()).flatten())
+            else:
+                real[:, view] = (planes[view].flatten()[taps] * weights).sum(0).view(len(real), -1)
 
 
 def to_real(upright: Tensor, maps: np.ndarray, rows: int, columns: int) -> Tensor:
     """Both detectors' views are `(rows, views, columns)`."""
     planes, real = upright.permute(1, 2, 0).contiguous(), upright.new_empty(rows, len(maps), columns)
-    if _runs_compiled(upright):
-        share_out(lambda run: _warp(planes.numpy(), maps, real.numpy(), run.start, run.stop, False), len(maps), 4)
-    else:
-        for view, taps, weights in _taps(maps, (rows, columns), len(upright), upright):
-            real[:, view] = (planes[view].flatten()[taps] * weights).sum(0).view(rows, columns)
+    _run(planes, maps, real, False)
     return real
 
 
 def to_upright(real: Tensor, maps: np.ndarray, rows: int, columns: int) -> Tensor:
     """The adjoint of `to_real`, onto an upright detector of this shape."""
-    planes, real = real.new_zeros(len(maps), columns, rows), real.detach().contiguous()
-    if _runs_compiled(real):
-        share_out(lambda run: _warp(planes.numpy(), maps, real.numpy(), run.start, run.stop, True), len(maps), 4)
-    else:
-        for view, taps, weights in _taps(maps, (len(real), real.shape[2]), rows, real):
-            planes[view].view(-1).index_add_(0, taps.flatten(), (weights * real[:, view].flatten()).flatten())
+    _run(planes := real.new_zeros(len(maps), columns, rows), maps, real.detach().contiguous(), True)
     return planes.permute(2, 0, 1)

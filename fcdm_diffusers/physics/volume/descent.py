@@ -43,7 +43,12 @@ class Descent:
             field = descent.new_zeros(len(around), 3, *self.disc.shape, dtype=torch.int16)
         else:
             field = dual.read(around).to(torch.int16, copy=True)
-        if compiled.runs_compiled(descent) and descent.dtype == torch.float32:
+        if compiled.runs_fused(descent):
+            from ..fused.variation import update_slab
+
+            descent, field = descent.contiguous(), field.contiguous()
+            update_slab(descent, field, limits, self.disc, self.least, self.radius, _UNIT)
+        elif compiled.runs_compiled(descent) and descent.dtype == torch.float32:
             numbers = np.array([self.least, self.radius], np.float32)
             _update_by_rows(descent.numpy(), field.numpy(), limits.contiguous().numpy(), self.disc.numpy(), *numbers)
         else:

@@ -130,7 +130,7 @@ class VolumeSolver:
 
         def weigh(row: int) -> list[Tensor]:
             misfit = bridged(read_one(self.measured, row) - read_one(projected, row))
-            narrow = find_stripes(misfit).narrow
+            narrow = find_stripes(misfit.detach()).narrow
             clean_misfit = without_outliers(misfit - narrow, 5, 0.04)
             return [
                 clean_misfit,
