@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest lint benchmark accuracy test-install
+.PHONY: demo test test-oldest lint benchmark accuracy gpu-check test-install
 
 demo: $(VENV)/.base
 	$(BIN)/fcdm demo
@@ -31,12 +31,16 @@ accuracy: $(VENV)/.benchmarks
 	$(BIN)/python benchmarks/slices.py
 	$(BIN)/python benchmarks/sinograms.py
 
+# Compares a GPU with the CPU, and times both. It fails where there is none.
+gpu-check: $(VENV)/.gpu-check
+	$(BIN)/python benchmarks/gpu_check.py
+
 $(VENV)/.base: setup.cfg constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet -c constraints.txt -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.test $(VENV)/.benchmarks $(VENV)/.gpu-check: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[$*]"
 	touch $@
 

@@ -22,6 +22,7 @@ def _parser(stage: int | str, presets: Path) -> argparse.ArgumentParser:
     add("--output", type=Path, metavar="DIR", help="the same for all three scripts (default: runs/PRESET)")
     add("--cache", type=Path, metavar="DIR", help="where examples are kept (default: OUTPUT/cache)")
     add("--seed", type=int, default=0)
+    add("--device", help="such as cpu or cuda:1 (default: a GPU that passes a check)")
     add("--mixed-precision", choices=["auto", "no", "bf16", "fp16"], default="auto")
     add("--report-to", nargs="+", default=[], metavar="TRACKER", help="accelerate's trackers, such as tensorboard")
     source = parser.add_mutually_exclusive_group().add_argument
@@ -56,6 +57,7 @@ def main(stage: int | str, presets: Path, argv: Sequence[str] | None = None) -> 
         parser.error("--from needs --output, a new folder for the fine-tuned pipeline")
 
     from ..training.jobs import Job
+    from ..training.loop import Paused
     from ..training.runs import run_prior, run_stage1, run_stage2
     from ..training.settings import load_settings
 
@@ -67,6 +69,7 @@ def main(stage: int | str, presets: Path, argv: Sequence[str] | None = None) -> 
         "slices",
         "volumes",
         "start_from",
+        "device",
         "mixed_precision",
         "report_to",
         "push_to_hub",
@@ -78,6 +81,9 @@ def main(stage: int | str, presets: Path, argv: Sequence[str] | None = None) -> 
         settings = load_settings(preset, args.set + [f"{section}.steps={args.max_steps}"] * bool(args.max_steps))
         choices = {"scan_options": scan_options(args), **{flag: getattr(args, flag) for flag in same}}
         job = Job(settings, preset.stem, output, args.cache or output / "cache", **choices)
-        {"prior": run_prior, "stage1": run_stage1, "stage2": run_stage2}[name](job)
+        try:
+            {"prior": run_prior, "stage1": run_stage1, "stage2": run_stage2}[name](job)
+        except Paused as pause:
+            print(pause)
 
     return status_of(f"train_{name}", train)

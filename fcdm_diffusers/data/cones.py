@@ -17,7 +17,7 @@ _FLAWED_SHARE = 0.35
 _MOST_CONE_DEGREES = 15
 
 
-def simulate_cone(rng: Generator, columns: int, objects: Objects) -> FullVolume:
+def simulate_cone(rng: Generator, columns: int, objects: Objects, device: str = "cpu") -> FullVolume:
     """Scan one of `objects`. It is drawn on a grid twice as fine across the axis, and is its own truth."""
     half = math.radians(rng.uniform(3, 19))
     focal, sense = columns / 2 / math.tan(half), int(rng.choice([-1, 1]))
@@ -39,10 +39,10 @@ def simulate_cone(rng: Generator, columns: int, objects: Objects) -> FullVolume:
     if rng.random() < 0.3:  # The object ends, with a flat face: the cone's hardest case.
         volume[:: rng.choice([-1, 1])][: round(len(volume) * rng.uniform(0.25, 0.5))] = 0
     if not volume[-slices.start :][:rows].any():
-        return simulate_cone(rng, columns, objects)
+        return simulate_cone(rng, columns, objects, device)
     volume = gaussian_filter(volume.astype(np.float32), (0, *[rng.uniform(0.4, 1)] * 2), truncate=2.5)
     projector = ConeProjector(angles, columns, center, 2 * size, 0.5, beam=beam, rows=rows, slices=slices)
-    ideal = projector.project(torch.from_numpy(volume)).numpy()
+    ideal = projector.project(torch.from_numpy(volume).to(device)).cpu().numpy()
     peak = log_uniform(rng, 0.3, 4)
     unit = np.float32(peak / ideal.max())
     measured, expected = measure(rng, np.exp(-unit * ideal), peak, rng.random() < _FLAWED_SHARE)

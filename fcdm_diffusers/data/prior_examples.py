@@ -2,7 +2,8 @@
 
 import json
 import shutil
-from dataclasses import asdict, dataclass
+from copy import deepcopy
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,13 @@ from torch.nn.functional import pad
 from ..geometry.angles import radii
 from ..models.prior import SlicePriorModel
 from ..physics import ConeBeam, FanBeam
+from ..physics.devices import CPU
 from ..recon.evidence import Neighbour, Plane, SliceState, gather_evidence
 from ..recon.rounds import run_round
 from .cache import Tensors, digest, folder_for, kept
 from .problems import ConeProblem, Problem, Slices, problem_of
 from .scans import Scans, as_volume
+from .simulation import SimulatedScans
 from .sparse import remove_views
 
 _States = list[tuple[SliceState, list[Neighbour]]]
@@ -62,43 +65,30 @@ class PriorExamples:
         done: int,
         guide: SlicePriorModel | None = None,
     ) -> None:
-        self.scans, self.ratios, self.prior, self.done, self.guide = scans, ratios, prior, done, guide
+        self.scans, self.ratios, self.done, self.guide = scans, ratios, done, guide
+        self.prior = deepcopy(prior).cpu()  # The round in training moves to its device.
         start = (scans, ratios) if guide is None else (scans, ratios, digest([guide]))
         causes = [(*start, digest(prior.rounds[:count])) for count in range(done + 1)]
         self._slices = [folder_for(cache, "slices", *cause) for cause in causes]
         self.folder = folder_for(cache, "evidence", prior.config.format_version, *causes[-1])
         self._mapped: dict[int, Tensors] = {}
 
-    def _start(self, number: int) -> Tensors:
-        """The measured views and their geometry, and each slice after the TV pass and in truth."""
-        sparse = remove_views(as_volume(self.scans[number % len(self.scans)]), self.ratios, number)
-        volume = sparse.volume
-        parts = {"views": sparse.measured(), "angles": torch.from_numpy(sparse.angles[~sparse.missing])}
-        geometry = json.dumps([volume.center, volume.beam and asdict(volume.beam), sparse.pixel])
-        parts["geometry"] = torch.tensor(list(geometry.encode()), dtype=torch.uint8)
-        problem = _problem(parts)
-        if not all(problem.units):
-            raise ValueError(f"A slice of training scan {number % len(self.scans)} is blank.")
-        images, steps = guess = problem.start()
-        if self.guide is not None:
-            for index in range(len(self.guide.rounds)):
-                guess = _after_round(self.guide, index, problem.with_neighbours(*guess))
-        return parts | _named(image=images, step=steps, truth=problem.truth(sparse.reference(), guess[0]))
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker that is not forked maps the files for itself."""
+        return vars(self) | {"_mapped": {}}
 
     def _states(self, number: int, done: int, problem: Problem) -> _States:
         slices = kept(self._slices[done], number, partial(self._advance, number, done - 1, problem))
-        images, steps = ([slices[f"{name}{n}"] for n in range(len(problem.indices))] for name in ("image", "step"))
-        return problem.with_neighbours(images, steps)
+        return problem.with_neighbours(slices_of(slices, "image"), slices_of(slices, "step"))
 
     def _advance(self, number: int, index: int, problem: Problem) -> Tensors:
         images, steps = _after_round(self.prior, index, self._states(number, index, problem))
         return _named(image=images, step=steps)
 
     def _compute(self, number: int) -> Tensors:
-        start = kept(self._slices[0], number, partial(self._start, number))
-        problem, rng = _problem(start), np.random.default_rng([2, number])
-        states, (center, _, pixel) = self._states(number, self.done, problem), _geometry(start)
-        reach, is_cone = max(center, start["views"].shape[-1] - 1 - center), isinstance(problem, ConeProblem)
+        start = kept(self._slices[0], number, partial(start_of, self.scans, self.ratios, self.guide, CPU, number))
+        problem, rng = sparse_problem(start), np.random.default_rng([2, number])
+        states = self._states(number, self.done, problem)
         chosen = np.arange(len(states))
         if len(states) > _MOST_SLICES:  # Most of those beyond a cone's rows are left out.
             chances = np.array([float(1.1 - state.unseen.max() / 2 - state.unseen.mean() / 2) for state, _ in states])
@@ -107,16 +97,16 @@ class PriorExamples:
         for n in chosen:
             (state, neighbours), truth = states[n], start[f"truth{n}"]
             evidence, size = gather_evidence(state, neighbours, self.prior.config.format_version), len(truth)
-            inside = torch.from_numpy(radii(size) * pixel < reach)
-            seen = inside & (state.unseen < _BARELY_SEEN) if is_cone else inside
-            weight = torch.where(seen, 1.0, _UNSEEN_WEIGHT) * state.grid.disc
+            weight, inside = weights_of(start, problem, state)
             residual = (truth - state.image) / evidence.scale
             top, left = rng.integers(max(size - _WINDOW, 0) + 1, size=2)
             planes = torch.cat([evidence.planes, residual[None].clamp(-6e4, 6e4), weight[None]])
             pixels.append(planes[:, top : top + _WINDOW, left : left + _WINDOW].half().permute(1, 2, 0))
             energy, peak = (weight * residual**2).sum() / weight.sum(), truth[inside].max() - truth[inside].min()
             numbers.append(torch.cat([evidence.constants, torch.stack([energy, peak / evidence.scale])]))
-            if is_cone:  # In a slice of air next to no error is left, which would then weigh far too much.
+            if isinstance(
+                problem, ConeProblem
+            ):  # In a slice of air next to no error is left, which would weigh far too much.
                 numbers[-1][-2].clamp_(min=1)
         return _named(pixels=pixels, numbers=numbers)
 
@@ -158,6 +148,55 @@ class PriorExamples:
         return _example(torch.from_numpy(crop), numbers)
 
 
+@dataclass(frozen=True)
+class WholeScans:
+    """Examples for all rounds at once: the `start_of` each, made on `device`, and kept in `folder` if there is one."""
+
+    scans: Scans
+    ratios: tuple[float, float]
+    guide: SlicePriorModel | None
+    device: torch.device
+    folder: Path | None = None
+
+    def whole(self, number: int, multiple: int = 1) -> Tensors:
+        """On the CPU, from where a worker can hand it over. The rounds pad each slice to their `multiple`."""
+        scans = replace(self.scans, device=str(self.device)) if isinstance(self.scans, SimulatedScans) else self.scans
+        make = partial(start_of, scans, self.ratios, self.guide and self.guide.to(self.device), self.device, number)
+        return kept(self.folder, number, make) if self.folder else {name: part.cpu() for name, part in make().items()}
+
+
+def start_of(
+    scans: Scans, ratios: tuple[float, float], guide: SlicePriorModel | None, device: torch.device, number: int
+) -> Tensors:
+    """The measured views of example `number` and their geometry, and each slice after the TV pass and in truth."""
+    sparse = remove_views(as_volume(scans[number % len(scans)]), ratios, number)
+    volume = sparse.volume
+    geometry = json.dumps([volume.center, volume.beam and asdict(volume.beam), sparse.pixel])
+    parts = {"views": sparse.measured().to(device), "angles": torch.from_numpy(sparse.angles[~sparse.missing])}
+    parts["geometry"] = torch.tensor(list(geometry.encode()), dtype=torch.uint8)
+    problem = sparse_problem(parts)
+    if not all(problem.units):
+        raise ValueError(f"A slice of training scan {number % len(scans)} is blank.")
+    images, steps = guess = problem.start()
+    if guide is not None:
+        for index in range(len(guide.rounds)):
+            guess = _after_round(guide, index, problem.with_neighbours(*guess))
+    return parts | _named(image=images, step=steps, truth=problem.truth(sparse.reference(), guess[0]))
+
+
+def slices_of(parts: Tensors, name: str) -> list[Tensor]:
+    return [parts[f"{name}{n}"] for n in range(sum(key.startswith(name) for key in parts))]
+
+
+def weights_of(start: Tensors, problem: Problem, state: SliceState) -> tuple[Tensor, Tensor]:
+    """Of the error of each of a slice's pixels; and which of them the detector reaches."""
+    center, _, pixel = _geometry(start)
+    reach = max(center, start["views"].shape[-1] - 1 - center)
+    inside = torch.from_numpy(radii(len(state.image)) * pixel < reach).to(state.image.device)
+    seen = inside & (state.unseen < _BARELY_SEEN) if isinstance(problem, ConeProblem) else inside
+    return torch.where(seen, 1.0, _UNSEEN_WEIGHT) * state.grid.disc, inside
+
+
 @torch.no_grad()
 def _after_round(prior: SlicePriorModel, index: int, states: _States) -> tuple[Slices, Slices]:
     """The slices, and the steps that led to them."""
@@ -174,13 +213,13 @@ def _named(**stacks: Slices) -> Tensors:
 
 
 def _geometry(start: Tensors) -> Any:
-    return json.loads(start["geometry"].numpy().tobytes())
+    return json.loads(start["geometry"].cpu().numpy().tobytes())
 
 
-def _problem(start: Tensors) -> Problem:
+def sparse_problem(start: Tensors) -> Problem:
     center, lengths, pixel = _geometry(start)
     beam = lengths and (ConeBeam if "source_row" in lengths else FanBeam)(**lengths)
-    return problem_of(start["views"], start["angles"].numpy(), center, beam, pixel)
+    return problem_of(start["views"], start["angles"].cpu().numpy(), center, beam, pixel)
 
 
 def _example(pixels: Tensor, numbers: Tensor) -> PriorExample:

@@ -57,7 +57,10 @@ class RowsProblem(_Problem):
         """The slices that the full scan gives. Where that says nothing, they stay `images`."""
         dense, angles = volume.flawless or (volume.sinograms, volume.angles)
         frames = [self._solver.frame(len(image), self._center, image.device, angles) for image in images]
-        full = [one.found.normalise(torch.as_tensor(row).float()) for one, row in zip(self._blanks, dense, strict=True)]
+        full = [
+            one.found.normalise(torch.as_tensor(row).to(one.views))
+            for one, row in zip(self._blanks, dense, strict=True)
+        ]
         for _ in range(_TRUTH_ITERATIONS):
             misfits = torch.stack([row - at.project(x) for row, at, x in zip(full, frames, images, strict=True)])
             if volume.expected is None:
@@ -83,12 +86,14 @@ class ConeProblem(_Problem):
     def truth(self, volume: FullVolume, images: Slices) -> Slices:
         """The simulated object, or else the slices that the full scan gives."""
         values, indices = volume.slices or self._of_the_full_scan(volume, images)
-        return list(_placed(torch.as_tensor(values), indices, len(images[0]), self.indices) / self.units[0])
+        return list(
+            _placed(torch.as_tensor(values).to(images[0].device), indices, len(images[0]), self.indices) / self.units[0]
+        )
 
     def _of_the_full_scan(self, volume: FullVolume, images: Slices) -> tuple[Tensor, range]:
         views, angles = volume.flawless or (volume.sinograms, volume.angles)
         sparse = self._solver
-        full = VolumeSolver(torch.as_tensor(views).float(), sparse.geometry.at(angles), pixel=sparse.grid.pixel)
+        full = VolumeSolver(torch.as_tensor(views).to(images[0]), sparse.geometry.at(angles), pixel=sparse.grid.pixel)
         image = _placed(torch.stack(list(images)), self.indices, full.grid.size, full.slices)
         image *= sparse.found.contrast / full.found.contrast
         for _ in range(_TRUTH_ITERATIONS):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from dataclasses import field as attribute
 
 import numpy as np
 import torch
@@ -67,9 +68,16 @@ def _place_axis(rng: Generator, columns: int, full_turn: bool) -> tuple[float, f
 
 
 def simulate_volume(
-    rng: Generator, columns: int, rows: int, views: int | None, objects: Objects, fan_share: float, gap_share: float
+    rng: Generator,
+    columns: int,
+    rows: int,
+    views: int | None,
+    objects: Objects,
+    fan_share: float,
+    gap_share: float,
+    device: str = "cpu",
 ) -> FullVolume:
-    """Scan one of `objects` on a detector of `rows` × `columns`."""
+    """Scan one of `objects` on a detector of `rows` × `columns`. It is projected on `device`."""
     beam, arc = _draw_beam(rng, columns) if rng.random() < fan_share else (None, math.pi * (1 + (rng.random() < 0.15)))
     views = views or int(np.clip(columns * log_uniform(rng, 0.35, 1.6), 72, 900))
     start = rng.uniform(0, 2 * math.pi) * (rng.random() < 0.5)
@@ -86,7 +94,7 @@ def simulate_volume(
     flawed = rng.random() < _FLAWED_SHARE
     true_angles = angles + rng.normal(0, log_uniform(rng, 1e-4, 2e-3), views) * (flawed and rng.random() < 0.2)
     projector = make_projector(np.r_[true_angles, dense], columns, center, size, diameter / size, beam)
-    ideal = projector.project(torch.as_tensor(volume, dtype=torch.float32)).numpy()
+    ideal = projector.project(torch.as_tensor(volume, dtype=torch.float32, device=device)).cpu().numpy()
     if flawed and rng.random() < (0.3 if arc == 2 * math.pi else 0.08):
         ideal[:, :views] += _change(rng, volume, projector, views)
     if flawed and rng.random() < 0.3:
@@ -137,6 +145,7 @@ class SimulatedScans:
     gap_share: float = 0.0
     single_share: float = 0.27
     cone_share: float = 0.0
+    device: str = attribute(default="cpu", repr=False)
 
     def __len__(self) -> int:
         return self.count
@@ -148,9 +157,11 @@ class SimulatedScans:
         rng = np.random.default_rng([*self.seed, range(self.count)[index]])
         low, high = self.columns
         if self.cone_share and rng.random() < self.cone_share:
-            return simulate_cone(rng, round(0.45 * log_uniform(rng, low, high)), self.objects)
+            return simulate_cone(rng, round(0.45 * log_uniform(rng, low, high)), self.objects, self.device)
         if low < high and rng.random() < 1 / 16:
             low, high = high, 2 * high
         rows = self.rows if rng.random() < 1 - self.single_share else 1
         columns = round(log_uniform(rng, low, high) * (0.6 if rows > 1 and low < high else 1))
-        return simulate_volume(rng, columns, rows, self.views, self.objects, self.fan_share, self.gap_share)
+        return simulate_volume(
+            rng, columns, rows, self.views, self.objects, self.fan_share, self.gap_share, self.device
+        )

@@ -16,4 +16,5 @@ class Adapting(Declared):
     )
     model: str = option("fcdm-small", "the checkpoint to start from", metavar="NAME", group=Group.MODEL)
     steps: int = option(250, "of training, for each round of the prior", whole(1), metavar="N", group=Group.MODEL)
+    device: str | None = option(None, "such as cpu or cuda:1 (default: a GPU that passes a check)", group=Group.MACHINE)
     overwrite: bool = option(False, "replace a checkpoint that is in DIR", group=Group.OUTPUT)

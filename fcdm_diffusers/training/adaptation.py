@@ -65,6 +65,7 @@ def adapt_model(
     with tempfile.TemporaryDirectory(prefix=f".{output.name}.", dir=output.parent) as name:
         work, model = Path(name), os.fspath(asked.model)
         job = Job(settings, "adapt", work, work / "cache", data=paths, start_from=model, say=say, progress=progress)
+        job = replace(job, device=asked.device)
         pipeline, record, schedule = fine_tuning(job, settings.rounds)
         require_prior(pipeline, "fcdm adapt")
         run, facts = train_rounds(job, pipeline.prior, split, schedule)

@@ -22,6 +22,7 @@ from ..data.recorded import recorded_split
 from ..data.sets import Split
 from ..data.simulation import SimulatedScans
 from ..data.slices import SliceFolder, VolumeFolder
+from ..physics.devices import CPU, choose_device, gpu_kind
 from ..pipelines import hub
 from ..recon.precision import has_fast_bfloat16
 from .loop import Run
@@ -29,7 +30,7 @@ from .settings import Settings
 
 _SECTIONS = {"prior": ("rounds", "prior"), "stage1": ("stage1", "losses", "vae")}
 _SECTIONS["stage2"] = ("stage2", "unet", "mask_encoder", "scheduler")
-_FREE = ("save_every", "validate_every", "workers")  # These do not change the result.
+_FREE = ("save_every", "validate_every", "workers", "minutes", "together")  # They leave a stage's result as it is.
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Job:
     slices: Sequence[Path] = ()
     volumes: Sequence[Path] = ()
     start_from: str | None = None
+    device: str | None = None
     mixed_precision: str = "auto"
     report_to: Sequence[str] = ()
     push_to_hub: str | None = None
@@ -120,9 +122,18 @@ def _launchers_precision() -> str | None:
     return "no" if any(word.replace("-", "_").startswith("__mixed_precision") for word in words) else None
 
 
+def _device(job: Job) -> torch.device:
+    """It becomes the current one, which accelerate takes. Of several processes, none may go to the CPU alone."""
+    asked = job.device or (gpu_kind() if int(os.environ.get("WORLD_SIZE") or 1) > 1 else None)
+    device = choose_device(asked, "training", int(os.environ.get("LOCAL_RANK") or 0))
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    return device
+
+
 def start_run(job: Job, stage: str, split: Split, networks: Sequence[torch.nn.Module]) -> Run:
     """The run of `stage`, whose result depends on the present weights of `networks`."""
-    precision, cpu = job.mixed_precision, not torch.accelerator.is_available()  # Only then do CPU processes unite.
+    precision, cpu = job.mixed_precision, _device(job) == CPU  # Only with `cpu` do CPU processes unite.
     if precision == "auto":
         precision = _launchers_precision() or ("bf16" if has_fast_bfloat16(PartialState(cpu).device) else "no")
     accelerator = Accelerator(

@@ -8,7 +8,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from tqdm.auto import tqdm
 
 from ..data.sets import TrainingData, collate
 from ..pipelines.checkpoints import writing_in
+from ..volumes.workers import start_context
 from .optimizer import make_optimizer
 from .settings import StageSettings
 
@@ -29,14 +30,27 @@ Batch = dict[str, Tensor]
 _STATES = "step-" + "[0-9]" * 9
 
 
+class Paused(Exception):
+    """A call has used up its `minutes`, and saved its state."""
+
+
+@dataclass(frozen=True)
+class Cut:
+    """What a stage takes of an example: a random `crop`, or else the whole, padded to a `multiple`."""
+
+    crop: tuple[int, int] = (0, 0)
+    multiple: int = 1
+
+
 class Stage(nn.Module, ABC):
     """The networks of one stage, with what the loop must know about them."""
 
     name: str
+    cut = Cut()
+    collate: Callable[[list[Any]], list[Batch]] = staticmethod(collate)
 
-    @abstractmethod
-    def example(self, data: TrainingData, number: int, rng: np.random.Generator) -> Any:
-        """Training example `number`: a dataclass of tensors, one of them its `residual`."""
+    def size_of(self, batch: Batch) -> int:
+        return len(batch["residual"])
 
     @abstractmethod
     def losses(self, batch: Batch, generator: torch.Generator) -> dict[str, Tensor]:
@@ -47,7 +61,7 @@ class Stage(nn.Module, ABC):
         """The mean "psnr" in dB over the validation examples, and the PSNR of what it is to beat."""
 
     def forward(self, groups: list[Batch], generator: torch.Generator) -> dict[str, Tensor]:
-        sizes = [len(group["residual"]) for group in groups]
+        sizes = list(map(self.size_of, groups))
         parts = [self.losses(group, generator) for group in groups]
         return {
             key: torch.stack([n * part[key] for n, part in zip(sizes, parts, strict=True)]).sum() / sum(sizes)
@@ -66,6 +80,7 @@ class Run:
     """All that decides the result. A saved state resumes only if this is the same."""
     say: Callable[[str], None] = tqdm.write
     progress: bool = True
+    began: float = field(default_factory=time.monotonic)
 
     @property
     def hides_bars(self) -> bool:
@@ -73,10 +88,13 @@ class Run:
 
 
 class _Stream(Dataset):
-    """Sample n of the run depends on n and the seed alone, so a resumed run sees what an unbroken one would."""
+    """Sample n of the run depends on n and the seed alone, so a resumed run sees what an unbroken one would.
 
-    def __init__(self, stage: Stage, data: TrainingData, seed: int) -> None:
-        self.take, self.data, self.seed = stage.example, data, seed
+    It holds no network that is being trained, so it can be sent to a worker that is not forked.
+    """
+
+    def __init__(self, cut: Cut, data: TrainingData, seed: int) -> None:
+        self.cut, self.data, self.seed = cut, data, seed
         self._epoch, self._order = -1, np.zeros(0, int)
 
     def __getitem__(self, sample: int) -> Any:
@@ -87,7 +105,9 @@ class _Stream(Dataset):
                 np.random.default_rng([self.seed, 0, epoch]).permutation(self.data.epoch_size),
             )
         number = int(self._order[place]) + (0 if self.data.cached else epoch * self.data.epoch_size)
-        return self.take(self.data, number, np.random.default_rng([self.seed, 1, sample]))
+        if all(self.cut.crop):
+            return self.data.train.crop(number, self.cut.crop, np.random.default_rng([self.seed, 1, sample]))
+        return self.data.train.whole(number, self.cut.multiple)
 
 
 def _save_state(run: Run, folder: Path, ema: EMAModel, step: int, seconds: float) -> None:
@@ -157,11 +177,10 @@ def train(stage: Stage, data: TrainingData, settings: StageSettings, run: Run) -
         first * settings.batch_size + accelerator.process_index * size, steps * settings.batch_size, size * processes
     )
     sampler: Any = (list(range(start, start + size)) for start in starts)
-    stream = _Stream(stage, data, run.seed)
-    batches = zip(
-        starts, DataLoader(stream, batch_sampler=sampler, collate_fn=collate, num_workers=data.workers), strict=True
-    )
-    began = time.monotonic() - seconds
+    context = start_context(accelerator.device.type == "cpu") if data.workers else None
+    workers: dict[str, Any] = {"num_workers": data.workers, "multiprocessing_context": context}
+    loader = DataLoader(_Stream(stage.cut, data, run.seed), batch_sampler=sampler, collate_fn=stage.collate, **workers)
+    batches, began = zip(starts, loader, strict=True), time.monotonic() - seconds
     bar = tqdm(range(first, steps), stage.name, steps, initial=first, disable=run.hides_bars, mininterval=2)
     for step in bar:
         for group in optimizer.param_groups:
@@ -189,8 +208,15 @@ def train(stage: Stage, data: TrainingData, settings: StageSettings, run: Run) -
             ema.copy_to(weights)
             _report(stage, data, run, done)
             ema.restore(weights)
-        if done == steps or (settings.save_every and done % settings.save_every == 0):
+        pauses = done < steps and _is_late(run, settings.minutes)
+        if done == steps or pauses or (settings.save_every and done % settings.save_every == 0):
             _save_state(run, states, ema, done, time.monotonic() - began)
+        if pauses:
+            rate = 60 * done / (time.monotonic() - began)
+            raise Paused(
+                f"{stage.name}: paused at step {done} of {steps}. At {rate:.3g} steps a minute, "
+                f"{(steps - done) / rate:.0f} minutes are left. The same command goes on."
+            )
     ema.copy_to(weights)
     seconds = time.monotonic() - began
     on_gpu = accelerator.device.type == "cuda"
@@ -205,6 +231,14 @@ def train(stage: Stage, data: TrainingData, settings: StageSettings, run: Run) -
         "mixed_precision": accelerator.mixed_precision,
         **_report(stage, data, run, steps),
     }
+
+
+def _is_late(run: Run, minutes: float) -> bool:
+    """All processes agree on it."""
+    if not minutes:
+        return False
+    late = torch.tensor(float(time.monotonic() - run.began > 60 * minutes), device=run.accelerator.device)
+    return bool(run.accelerator.reduce(late, "sum"))
 
 
 def _report(stage: Stage, data: TrainingData, run: Run, step: int) -> dict[str, float]:

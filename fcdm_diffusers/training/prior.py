@@ -6,14 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.prior_examples import PriorExample
 from ..data.sets import TrainingData, collate
 from ..models.prior import SlicePriorModel
-from .loop import Batch, Stage
+from .loop import Batch, Cut, Stage
 from .losses import error_likelihood
 from .settings import StageSettings
 
-_ERROR_WEIGHT = 0.02  # Of the predicted error's likelihood, which is not to take much from the slice itself.
+ERROR_WEIGHT = 0.02  # Of the predicted error's likelihood, which is not to take much from the slice itself.
 
 
 class RoundStage(Stage):
@@ -21,12 +20,9 @@ class RoundStage(Stage):
 
     def __init__(self, prior: SlicePriorModel, index: int, settings: StageSettings) -> None:
         super().__init__()
-        self.name, self.network, self.crop = f"round{index + 1}", prior.rounds[index], settings.crop
-        if not all(self.crop) or any(side % prior.size_multiple for side in self.crop):
-            raise ValueError(f"rounds.crop must be multiples of {prior.size_multiple}, got {list(self.crop)}.")
-
-    def example(self, data: TrainingData, number: int, rng: np.random.Generator) -> PriorExample:
-        return data.train.crop(number, self.crop, rng)
+        self.name, self.network, self.cut = f"round{index + 1}", prior.rounds[index], Cut(settings.crop)
+        if not all(settings.crop) or any(side % prior.size_multiple for side in settings.crop):
+            raise ValueError(f"rounds.crop must be multiples of {prior.size_multiple}, got {list(settings.crop)}.")
 
     def _errors(self, batch: Batch) -> tuple[Tensor, Tensor]:
         step, log_error = self.network(batch["planes"].permute(0, 3, 1, 2), batch["constants"])
@@ -37,7 +33,7 @@ class RoundStage(Stage):
         # The logarithm weighs each slice as a mean of PSNRs does; the slice's error keeps quiet crops from ruling it.
         left = (batch["weight"] * errors.square()).mean((1, 2)) / batch["energy"]
         doubt = (batch["weight"] * error_likelihood(errors.detach(), log_error)).mean()
-        return {"loss": (2 * left).log1p().mean() + _ERROR_WEIGHT * doubt, "error_left": left.mean()}
+        return {"loss": (2 * left).log1p().mean() + ERROR_WEIGHT * doubt, "error_left": left.mean()}
 
     @torch.no_grad()
     def validate(self, data: TrainingData, device: torch.device) -> dict[str, float]:

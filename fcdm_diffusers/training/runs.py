@@ -7,8 +7,9 @@ from typing import Any
 
 import torch
 
+from ..data.cache import digest, folder_for
 from ..data.examples import Examples
-from ..data.prior_examples import PriorExamples
+from ..data.prior_examples import PriorExamples, WholeScans
 from ..data.scans import Scans
 from ..data.sets import Split, TrainingData
 from ..models import BFDCAutoencoderKL, SlicePriorModel
@@ -21,6 +22,7 @@ from .prior import RoundStage
 from .settings import StageSettings
 from .stage1 import AutoencoderStage, autoencoder_from
 from .stage2 import DenoiserStage, new_pipeline
+from .unrolled import UnrolledStage
 
 
 def _refuse_to_overwrite(job: Job, first_stage: str, loss: str) -> None:
@@ -114,10 +116,30 @@ def train_rounds(job: Job, prior: SlicePriorModel, split: Split, schedule: Stage
     return run, facts
 
 
+def train_together(
+    job: Job, prior: SlicePriorModel, split: Split, schedule: StageSettings
+) -> tuple[Run, dict[str, Any]]:
+    """`train_rounds`, with all rounds at once. Each example is made when it is needed, and only once."""
+    first, wanted = deepcopy(prior), job.settings.data
+    guide = deepcopy(prior) if job.start_from and job.data else None
+    run, stage, facts = start_run(job, "prior", split, [prior]), UnrolledStage(prior), job.facts(split)
+    device, ratios = run.accelerator.device, wanted.validation_ratios
+    folder = folder_for(job.cache, "whole scans", split.validation, ratios, guide and digest([guide]))
+    held = WholeScans(split.validation, ratios, guide, device, folder)
+    examples = WholeScans(split.train, wanted.mask_ratios, guide and deepcopy(guide), device)
+    data = TrainingData(examples, held, len(split.train), wanted.validation_examples, wanted.workers)
+    facts[stage.name] = train(stage, data, schedule, run)
+    facts["validation_psnr"] = facts[stage.name].get("validation_psnr")
+    if job.start_from and run.accelerator.is_main_process:
+        facts["validation_psnr_before"] = UnrolledStage(first.to(device)).validate(data, device)["psnr"]
+    prior.cpu()
+    return run, facts
+
+
 def run_prior(job: Job) -> None:
-    """Train the slice prior round by round, and leave it in `output/prior`; with `start_from`, in a whole pipeline."""
+    """Train the slice prior, and leave it in `output/prior`; with `start_from`, in a whole pipeline."""
     settings, schedule, pipeline = job.settings, job.settings.rounds, None
-    _refuse_to_overwrite(job, "round1", "whose prior")
+    _refuse_to_overwrite(job, UnrolledStage.name if schedule.together else "round1", "whose prior")
     if not settings.data.physics_fill:
         raise ValueError("The paper's form (data.physics_fill = false) has no slice prior. Start with train_stage1.py.")
     torch.manual_seed(job.seed)
@@ -131,7 +153,7 @@ def run_prior(job: Job) -> None:
     else:
         prior, record = SlicePriorModel(**settings.prior), {}
     split = split_for(job, "prior", True)
-    run, facts = train_rounds(job, prior, split, schedule)
+    run, facts = (train_together if schedule.together else train_rounds)(job, prior, split, schedule)
     main = run.accelerator.is_main_process
     if main and pipeline:
         save_pipeline(job, pipeline, {**record, "prior": facts})

@@ -81,6 +81,8 @@ class StageSettings:
     ema_decay: float = 0.998
     save_every: int = 500
     validate_every: int = 2000
+    minutes: float = 0.0
+    """Pause after so long, with the state saved; 0 goes on to the end."""
     amplitude_range: float = 1.0
     """Stage 1: each residual is multiplied or divided by up to this."""
     crop: tuple[int, int] = (0, 0)
@@ -93,6 +95,8 @@ class StageSettings:
     """Stage 2: the weight of the error that the decoded views leave in their slice."""
     inherit: bool = False
     """Rounds, with `--from`: as in a new prior, each starts from the one trained before it; the first from the last."""
+    together: bool = False
+    """Rounds: train all at once on whole scans, with gradients through them. A batch then counts scans."""
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,11 @@ import torch
 from diffusers import AutoencoderKL
 from torch import Tensor
 
-from ..data.examples import Example
 from ..data.sets import TrainingData
 from ..models import BFDCAutoencoderKL
 from ..physics import projector_named
 from .discriminator import PatchDiscriminator
-from .loop import Batch
+from .loop import Batch, Cut
 from .losses import absorption_loss, absorption_weights, frequency_loss
 from .settings import LossSettings
 from .sinogram_stage import SinogramStage
@@ -29,13 +28,11 @@ class AutoencoderStage(SinogramStage):
         self.vae, self.weights, self.amplitude_range = vae, weights, amplitude_range
         width = max(4, vae.config.block_out_channels[0] // 2)
         self.discriminator = PatchDiscriminator(width) if weights.adversarial else None
+        self.cut = Cut(multiple=self.size_multiple)
 
     @property
     def size_multiple(self) -> int:
         return max(8, self.vae.downscale)
-
-    def example(self, data: TrainingData, number: int, rng: np.random.Generator) -> Example:
-        return data.train.whole(number, self.size_multiple)
 
     def losses(self, batch: Batch, generator: torch.Generator) -> dict[str, Tensor]:
         residual = batch["residual"]

@@ -1,18 +1,15 @@
 """Stage 2: the denoiser and the mask encoder, on the frozen autoencoder's latents."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.examples import Example
-from ..data.sets import TrainingData
 from ..models import BFDCAutoencoderKL, FCDMUNet2DModel, FEMEConfig, FEMEModel, SlicePriorModel
 from ..pipelines import FCDMInpaintPipeline
 from ..recon.conditioning import LITERAL_PLANES, PRIOR_GATED_PLANES, PRIOR_PLANES
 from ..recon.diffusion import diffuse
 from ..recon.options import Options
 from ..schedulers import FANSScheduler
-from .loop import Batch
+from .loop import Batch, Cut
 from .losses import error_likelihood, frequency_loss
 from .settings import Settings, StageSettings
 from .sinogram_stage import SinogramStage
@@ -56,15 +53,11 @@ class DenoiserStage(SinogramStage):
         )
         if any(side % self.size_multiple for side in settings.crop):
             raise ValueError(f"stage2.crop must be multiples of {self.size_multiple}, got {list(settings.crop)}.")
+        self.cut = Cut(settings.crop, self.size_multiple)
 
     @property
     def size_multiple(self) -> int:
         return self.unet.size_multiple
-
-    def example(self, data: TrainingData, number: int, rng: np.random.Generator) -> Example:
-        if all(self.settings.crop):
-            return data.train.crop(number, self.settings.crop, rng)
-        return data.train.whole(number, self.size_multiple)
 
     def losses(self, batch: Batch, generator: torch.Generator) -> dict[str, Tensor]:
         scheduler = self.pipeline.scheduler

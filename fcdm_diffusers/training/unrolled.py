@@ -1,0 +1,81 @@
+"""All rounds of the slice prior at once, on whole scans, with gradients from each round through those before it."""
+
+from collections.abc import Iterator
+from itertools import groupby
+
+import torch
+from torch import Tensor
+
+from ..data.prior_examples import slices_of, sparse_problem, weights_of
+from ..data.sets import TrainingData
+from ..models.prior import SlicePriorModel
+from ..recon.evidence import gather_evidence
+from ..recon.rounds import run_round
+from .loop import Batch, Stage
+from .losses import error_likelihood
+from .prior import ERROR_WEIGHT
+
+_EARLIER_WEIGHT = 0.1  # Of the error after each round but the last, so that fewer rounds still give a good slice.
+
+
+class UnrolledStage(Stage):
+    """A batch holds one scan, as `start_of` gives it.
+
+    Gradients pass through the slices, their steps and their corrections, and so through the projector. The stripes,
+    scales and statistics that a round is told count as constants.
+    """
+
+    name = "rounds"
+    collate = list
+
+    def __init__(self, prior: SlicePriorModel) -> None:
+        super().__init__()
+        self.prior = prior
+
+    def size_of(self, batch: Batch) -> int:
+        return 1
+
+    def _rounds(self, scan: Batch) -> Iterator[tuple[Tensor, Tensor]]:
+        """Before the rounds and after each: the mean square error in units of the peak, and its prediction's loss."""
+        problem = sparse_problem(scan)
+        images, steps, truths = (slices_of(scan, name) for name in ("image", "step", "truth"))
+        states = problem.with_neighbours(images, steps)
+        weights = [weights_of(scan, problem, state)[0] for state, _ in states]
+        area = torch.stack([weight.sum() for weight in weights]).sum()
+        peak = max(unit * float(truth.max() - truth.min()) for unit, truth in zip(problem.units, truths, strict=True))
+
+        def left(images: list[Tensor]) -> Tensor:
+            parts = zip(problem.units, weights, images, truths, strict=True)
+            squares = [(unit / peak) ** 2 * (weight * (x - truth).square()).sum() for unit, weight, x, truth in parts]
+            return torch.stack(squares).sum() / area
+
+        yield left(images), area.new_zeros(())
+        for index in range(len(self.prior.rounds)):
+            states = problem.with_neighbours(images, steps) if index else states
+            evidence = [gather_evidence(*pair, self.prior.config.format_version) for pair in states]
+            alike = groupby(evidence, lambda one: one.planes.shape)
+            answers = [answer for _, some in alike for answer in run_round(self.prior, index, list(some))]
+            steps = [step * state.grid.disc for (step, _), (state, _) in zip(answers, states, strict=True)]
+            images = [image + step for image, step in zip(images, steps, strict=True)]
+            doubts = (
+                (weight * error_likelihood((x.detach() - truth) / one.scale, (error / one.scale).log())).sum()
+                for weight, x, truth, one, (_, error) in zip(weights, images, truths, evidence, answers, strict=True)
+            )
+            yield left(images), torch.stack(list(doubts)).sum() / area
+
+    def losses(self, batch: Batch, generator: torch.Generator) -> dict[str, Tensor]:
+        with torch.autocast(batch["views"].device.type, enabled=False):  # The projectors need all of float32.
+            errors, doubts = (torch.stack(part) for part in zip(*self._rounds(batch), strict=True))
+        shares = (errors[1:] / errors[0]).log()  # The logarithm weighs each scan as a mean of PSNRs does.
+        loss = shares[-1] + _EARLIER_WEIGHT * shares[:-1].sum() + ERROR_WEIGHT * doubts.sum()
+        return {"loss": loss, "error_left": shares[-1].detach().exp()}
+
+    @torch.no_grad()
+    def validate(self, data: TrainingData, device: torch.device) -> dict[str, float]:
+        """The scans' mean PSNR in dB after the last round, and before the first."""
+        scores = []
+        for number in range(data.validation_size):
+            scan = {name: part.to(device) for name, part in data.validation.whole(number).items()}
+            scores.append(torch.stack([error for error, _ in self._rounds(scan)]).log10() * -10)
+        before, *_, after = torch.stack(scores).mean(0).tolist()
+        return {"psnr": round(after, 3), "input_psnr": round(before, 3)}
