@@ -71,13 +71,14 @@ def adapt_model(
         run, facts = train_rounds(job, pipeline.prior, split, schedule)
         run.accelerator.end_training()
     before, after = facts["validation_psnr_before"], facts["validation_psnr"]
-    say(f"On rows that it did not train on: {before:.2f} dB before, {after:.2f} dB after, {after - before:+.2f} dB.")
-    if written := after - before >= _LEAST_GAIN:
+    gain = round(after - before, 3)
+    say(f"On rows that it did not train on: {before:.2f} dB before, {after:.2f} dB after, {gain:+.2f} dB.")
+    if written := gain >= _LEAST_GAIN:
         save_pipeline(replace(job, output=output), pipeline, {**record, "prior": facts})
         say("Give that folder as --model.")
     else:
         say(f"That is no gain, so no checkpoint was written. Keep using {model}.")
-    return {"psnr_before": before, "psnr_after": after, "gain": round(after - before, 3), "written": written}
+    return {"psnr_before": before, "psnr_after": after, "gain": gain, "written": written}
 
 
 def _check_output(output: Path, overwrite: bool, model: StrPath) -> None:
