@@ -51,7 +51,7 @@ def load_model(method: Method, scan: Scan, angles: np.ndarray, targets: np.ndarr
     if method.projector == "torch-radon":  # It runs nowhere else.
         method = replace(method, device=method.device or gpu_kind())
     pipe = load_pipeline(method, rank, scan.is_cone or not scan.is_circular)
-    return (PriorlessModel if pipe.prior is None else VolumeModel)(pipe, method, scan, angles, targets)
+    return (PriorlessModel if pipe.prior is None else VolumeModel)(pipe, method, scan, angles, targets, rank)
 
 
 class VolumeModel:
@@ -64,9 +64,10 @@ class VolumeModel:
         scan: Scan,
         angles: np.ndarray,
         targets: np.ndarray | None,
+        local_rank: int,
     ) -> None:
         self.method, self.angles, self.targets = method, angles, targets
-        self.pipe, self.device = pipe, pipe.device
+        self.pipe, self._local_rank, self.device = pipe, local_rank, pipe.device
         self.reach = 0 if scan.reading.independent_rows else pipe.row_reach(method.rounds)
         self.held_bytes = _BYTES_A_MEASURED_PIXEL * len(angles) * scan.columns
         made_with = {"model_digest": _digest(pipe), "device": pipe.device.type, "version": __version__}
@@ -80,10 +81,8 @@ class VolumeModel:
 
     @cached_property
     def pipe(self) -> FCDMInpaintPipeline:
-        if (
-            _digest(pipe := load_pipeline(Loading(model=self.method.model, device=str(self.device))))
-            != self.settings["model_digest"]
-        ):
+        pipe = load_pipeline(replace(self.method, device=str(self.device)), self._local_rank)
+        if _digest(pipe) != self.settings["model_digest"]:
             raise ValueError(f"{self.method.model} changed during the run. Run again when it is complete.")
         return pipe
 
