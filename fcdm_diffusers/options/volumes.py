@@ -25,7 +25,7 @@ _SIZE = Kind(
 @dataclass(frozen=True, kw_only=True)
 class Loading(Declared):
     model: StrPath = _model("fcdm-small", "a bundled checkpoint, a folder or a Hub id", _PATH, metavar="NAME")
-    device: str | None = _machine(None, "such as cpu or cuda:1 (default: a GPU if there is one)")
+    device: str | None = _machine(None, "such as cpu or cuda:1 (default: a GPU where it has fast forms)")
 
 
 @dataclass(frozen=True, kw_only=True)
