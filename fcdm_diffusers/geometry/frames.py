@@ -10,6 +10,7 @@ from .ranges import grown, overlap
 FEWEST_FRAME_VIEWS = 6
 _LEAST_COVERED = 2 / 3  # Of the directions that the whole scan covers.
 _REACH = 2  # Frames.
+_CALIBRATION_VIEWS, _CALIBRATION_FRAMES = 128, (2, 6)
 
 
 def split_views(angles: np.ndarray, views_per_frame: int, usable: np.ndarray | None = None) -> list[np.ndarray]:
@@ -46,6 +47,11 @@ def _covered(angles: np.ndarray) -> float:
     """Half a turn, less what the widest gap between directions has over the next one."""
     second, widest = np.sort(gaps_after(angles, math.pi))[-2:]
     return float(math.pi - widest + second)
+
+
+def first_views(frames: list[np.ndarray]) -> np.ndarray:
+    """Enough to find the axis, from a short stretch of time."""
+    return np.concatenate(frames[: int(np.clip(_CALIBRATION_VIEWS // len(frames[0]), *_CALIBRATION_FRAMES))])
 
 
 def lenders(frames: range, count: int) -> range:

@@ -20,10 +20,10 @@ from .projectors.cone import ConeProjector
 from .survey import Survey, survey
 from .tv import filter_views
 
-BYTES_A_VOXEL = 80  # of each frame, at the peak
+BYTES_A_VOXEL = 64  # of each frame, at the peak
 _ITERATIONS, _REWEIGH_EVERY, _MOST_MOMENTUM = 32, 4, 0.9
-_SPACE, _TIME = 0.12, 0.45  # The weights of TV and of ρ, over the survey's. They are fitted to simulated series.
-_STILL, _FREE = 0.003, 0.3  # Of the mean attenuation: below the first change ρ is a square, above the second a log.
+_SPACE, _TIME = 0.09, 0.45  # The weights of TV and of ρ, over the survey's. They are fitted to simulated series.
+_STILL, _FREE = 0.003, 0.25  # Of the mean attenuation: below the first change ρ is a square, above the second a log.
 
 
 class Changes:

@@ -29,6 +29,7 @@ from ..schedulers import FANSScheduler
 from . import checkpoints, hub
 from .finding import settled_geometry
 from .inputs import Request, as_sinograms, read_geometry, read_request, read_targets
+from .series import reconstruct_frames
 
 
 @dataclass
@@ -230,6 +231,7 @@ class FCDMInpaintPipeline(DiffusionPipeline):
         batch_size: int | None = None,
         size: int | str | None = None,
         fidelity: float | None = None,
+        views_per_frame: int | None = None,
         output_type: str = "np",
         return_dict: bool = True,
     ) -> FCDMSliceOutput | tuple:
@@ -240,10 +242,21 @@ class FCDMInpaintPipeline(DiffusionPipeline):
                 "full", which holds all that was seen.
             fidelity: 0 gives the smoothest slice, 1 the one most faithful to the measured views; by default the
                 checkpoint's own.
+            views_per_frame: the views are a time series on one circle, in the order of their taking. The slices
+                then get a first axis of frames.
         """
         require_prior(self, "reconstruct")
         options, request = Options.among(locals()), self._request(sinogram, mask, output_type)
         geometry = read_geometry(request.sinograms.shape, geometry, angles, center, beam, adjacent)
+        if views_per_frame is not None:
+            stacks, geometry = reconstruct_frames(
+                self, request, geometry, views_per_frame, options, self._execution_device
+            )
+            stacks = [stack if request.batched else stack[:, 0] for stack in stacks]
+            stacks = [
+                torch.from_numpy(one).to(request.sinograms.device) if output_type == "pt" else one for one in stacks
+            ]
+            return FCDMSliceOutput(*stacks, geometry=geometry) if return_dict else tuple(stacks)  # type: ignore[misc]
         options = options.settled(self, (plan := ViewPlan.of(geometry, request.missing)).geometry)
         geometry = settled_geometry(geometry, plan, request.read, self._execution_device)
         plan, every = ViewPlan.of(geometry, request.missing), range(plan.geometry.shape[0])

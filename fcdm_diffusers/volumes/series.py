@@ -2,15 +2,16 @@
 
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..geometry.frames import split_views
+from ..geometry.frames import first_views, split_views
 from ..io import Scan, open_scan
 from ..io.machine import expect_slices, usable_cores
 from ..io.parts import some_views
@@ -24,7 +25,6 @@ from .slicing import Slicing
 from .stacks.base import Writer
 from .workers import one_thread
 
-_CALIBRATION_VIEWS, _CALIBRATION_FRAMES = 128, (2, 6)  # Enough to find the axis, from a short stretch of time.
 _OF_THE_SERIES_ALONE = ("angles", "angle_range", "endpoint", "angle_column", "entry", "frames")
 
 
@@ -35,8 +35,7 @@ def reconstruct_series(
     scan, frames = run.scan, _frames(run.scan, method, timing.views_per_frame is None)
     origin = "" if timing.views_per_frame else " (found; --views-per-frame overrides, and --assume-still merges them)"
     run.say(f"A time series of {len(frames)} frames, with {scan.recording.views_per_frame} views each{origin}.")
-    first = np.concatenate(frames[: int(np.clip(_CALIBRATION_VIEWS // len(frames[0]), *_CALIBRATION_FRAMES))])
-    run = replace(run, scan=some_views(scan, first))
+    run = replace(run, scan=some_views(scan, first_views(frames)))
 
     def job_on(scan: Scan, inputs: list[Path]) -> VolumeJob:
         stack = SliceStack(scan, run.rows, path, writer, storing, method.std, method.size, len(frames))
@@ -108,9 +107,12 @@ def _fill(
     series = {"views_per_frame": job.scan.recording.views_per_frame, "reference": reference and name_of(reference.path)}
     series["reference_digest"] = reference and reference.fingerprint()[:16]
     engine = SeriesEngine(model.settings | series, frames, model_for, reference)
-    cores = min(run.options.workers or usable_cores(), usable_cores())
-    examine = partial(examination.examine, first, run.rows, model, found, cores, found.beam)
+    examine = partial(examination.examine, first, run.rows, model, found, _cores(run), found.beam)
     return job.fill(engine, examine, lambda findings: examination.tell(findings, first, method, run.say))
+
+
+def _cores(run: Run) -> int:
+    return min(run.options.workers or usable_cores(), usable_cores())
 
 
 def _models(run: Run, method: Reconstruction, first: Scan) -> Callable[[Scan, Any], Any]:
@@ -156,21 +158,30 @@ def _publish(
     run: Run, job: VolumeJob, outcome: Outcome, frames: list[np.ndarray], method: Reconstruction
 ) -> dict[str, Any]:
     """The preview and the report's cuts are of the middle frame."""
-    from ..recon.series import with_doubt_of_change
+    from ..recon.series import steadied, with_doubt_of_change
 
-    stack, count, load = job.product, len(frames), outcome.staging.load
+    stack, count, load, cores = job.product, len(frames), outcome.staging.load, _cores(run)
     assert isinstance(stack, SliceStack)
     one, shown, middle = replace(stack, frames=None), count // 2, stack.rows[len(stack.rows) // 2]
 
     def staged(frame: int, row: int, role: str) -> np.ndarray:
+        def image_of(other: int) -> np.ndarray:
+            return load(stack.place(other, row), "data")
+
+        if role == "data" and method.method != "fbp":
+            return steadied(image_of, frame, count)
         values = load(stack.place(frame, row), role)
-        if role != "std":
-            return values
-        return with_doubt_of_change(values, lambda other: load(stack.place(other, row), "data"), frame, count)
+        return with_doubt_of_change(values, image_of, frame, count) if role == "std" else values
+
+    @lru_cache(maxsize=4)
+    def side_by_side(first: int, role: str) -> list[np.ndarray]:
+        places = map(stack.frame_and_row, job.rows[first : first + cores])
+        with ThreadPoolExecutor(cores) as pool:
+            return list(pool.map(lambda at: staged(at[0], one.order[at[1] - stack.rows.start], role), places))
 
     def in_order(place: int, role: str) -> np.ndarray:
-        frame, row = stack.frame_and_row(place)
-        return staged(frame, one.order[row - stack.rows.start], role)
+        index = place - job.rows.start
+        return side_by_side(index - index % cores, role)[index % cores]
 
     outcome.details.update(rows=[stack.rows.start, stack.rows.stop], frames=count)
     outcome = replace(outcome, middle_row=middle, middle=staged(shown, middle, "data"))

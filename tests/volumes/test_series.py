@@ -15,6 +15,7 @@ from fcdm_diffusers import reconstruct_scan
 from fcdm_diffusers.cli import main
 from fcdm_diffusers.geometry.frames import split_views
 from fcdm_diffusers.io import open_scan
+from fcdm_diffusers.recon.series import steadied
 from fcdm_diffusers.volumes.staging import Staging
 
 WIDTH, GOLDEN = 48, np.pi * (np.sqrt(5) - 1) / 2
@@ -91,6 +92,23 @@ def test_a_reference_helps_and_that_of_another_sample_is_left_out(tmp_path):
         reconstruct_scan(path, tmp_path / "other.npy", reference=other, **options)
     none, same, other = (np.load(tmp_path / f"{name}.npy") * WIDTH for name in ("none", "same", "other"))
     assert decibels(same, disc_image(WIDTH)) > decibels(none, disc_image(WIDTH)) + 0.4 and np.array_equal(other, none)
+
+
+def test_arrays_give_what_the_command_gives(tmp_path, pipe):
+    angles = np.arange(14 * 6) * GOLDEN % (2 * np.pi)  # More frames than are solved at once.
+    views = views_of(angles, np.arange(84) >= 48)
+    path = write(tmp_path / "s.h5", angles, views[:, None])
+    reconstruct_scan(path, tmp_path / "o.npy", views_per_frame=6, center=23.5, no_calibrate=True, rounds=1, workers=1)
+    frames = pipe.reconstruct(views, angles=angles, center=23.5, views_per_frame=6, rounds=1).images
+    contrast = 1 - WIDTH * frames[:, IN_PORE].mean(1)
+    assert decibels(frames, np.load(tmp_path / "o.npy")[:, 0]) > 60 and contrast[:8].max() < 0.3 < contrast[8:].min()
+
+
+def test_a_sample_that_darkens_as_a_whole_keeps_each_frames_level():
+    frames = np.linspace(1, 1.2, 5)[:, None, None] + np.random.default_rng(0).normal(0, 0.005, (5, 32, 32))
+    assert abs(steadied(frames.__getitem__, 0, 5).mean() - 1) < 0.001
+    still = frames - frames.mean((1, 2), keepdims=True)
+    assert steadied(still.__getitem__, 0, 5).std() < 0.7 * still[0].std()
 
 
 def read_tiff(path):
