@@ -6,7 +6,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -70,10 +72,10 @@ def accuracy(pipe: FCDMInpaintPipeline, folder: Path, frames: int = 8, views: in
 
     print(f"{'':18}", *(f"{head:>9}" for head in ("dB", "changes", "err/std", "changes", "leak", "pore")))
     parts = zip(np.split(np.load(scan)["sinogram"], frames, 1), np.split(angles, frames), strict=True)
-    options = {"center": (width - 1) / 2, "adjacent": True, "return_std": True, "return_dict": False}
+    options: dict[str, Any] = {"center": (width - 1) / 2, "adjacent": True, "return_std": True, "return_dict": False}
     tell(
         "each frame alone", *np.stack([pipe.reconstruct(one, angles=own, **options) for one, own in parts], 1)[:, :, 1]
-    )  # type: ignore[arg-type]
+    )
     for name, reference in [("series", None), ("with a reference", full)]:
         reconstruct_scan(
             scan,
@@ -96,12 +98,10 @@ def seconds(pipe: FCDMInpaintPipeline, frames: int, rows: int, width: int, views
         "fan": FanBeam(*lengths, sense=1),
         "cone": ConeBeam(*lengths, sense=1),
     }.items():
-        stack, options = measure(rock(frames, rows, width)[0], angles, beam), {"center": (width - 1) / 2, "beam": beam}
-        clocks = []
+        stack, clocks = measure(rock(frames, rows, width)[0], angles, beam), []
+        run = partial(pipe.reconstruct, center=(width - 1) / 2, beam=beam, adjacent=True)
         for count, per_frame in [(views, None), (views, None), (views, None), (frames * views, views)]:
-            pipe.reconstruct(
-                stack[:, :count], angles=angles[:count], adjacent=True, views_per_frame=per_frame, **options
-            )  # type: ignore[arg-type]
+            run(stack[:, :count], angles=angles[:count], views_per_frame=per_frame)
             clocks.append(time.process_time())
         ratio = (clocks[3] - clocks[2]) / frames / ((clocks[2] - clocks[0]) / 2)
         print(f"{name}: a frame takes {ratio:.2f} times as long as alone", flush=True)

@@ -13,14 +13,15 @@ from ..physics.field import slice_width
 from ..physics.volume.stacks import HeldStack, Workspace, read_one
 from ..recon.options import Options
 from ..recon.plan import ViewPlan
-from ..recon.series import Block, steadied, with_doubt_of_change
+from ..recon.series import Block
+from ..recon.steadying import steadied, with_doubt_of_change
 from .finding import settled_geometry
 from .inputs import Request
 
 
 def reconstruct_frames(
     pipe: Any, request: Request, geometry: Geometry, views_per_frame: int, options: Options, device: torch.device
-) -> tuple[list[np.ndarray], Geometry]:
+) -> tuple[list[Any], Geometry]:
     """`(frames, slices, size, size)`, and their std if it is asked for; and the geometry with all that was found."""
     if not isinstance(views_per_frame, Integral) or views_per_frame < 1 or not geometry.is_circular:
         raise ValueError(f"views_per_frame takes a whole number and a circular scan, got {views_per_frame!r}.")

@@ -4,18 +4,17 @@ Frame t gets y_s + A_s (x_t − x_s) from frame s. Where the sample stands still
 own. The method then takes the frame as any other scan.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.ndimage import uniform_filter
 from torch import Tensor
 
 from ..geometry import Geometry
 from ..geometry.frames import lenders
-from ..geometry.ranges import grown, overlap, slabs, within
+from ..geometry.ranges import slabs, within
 from ..physics.changes import BYTES_A_VOXEL, Changes
 from ..physics.interpolation import bridge_gaps, interpolate_views
 from ..physics.solver import grid_pixel
@@ -23,8 +22,6 @@ from ..physics.volume.stacks import Stack, Workspace
 
 _BLOCK, _MOST_SOLVED = 8, 12  # Frames that are solved at once, without and with their lenders.
 _SLAB_VOXELS, _LOWEST_SLAB, _HIGHEST_SLAB, _MARGIN = 2**18, 4, 32, 1
-_SPAN, _NOISE_LIKE = 5, 6.0  # Frames on either side; the power of a difference that counts half, over the noise's.
-_UNSURE = 0.3  # The error of a change, over its size.
 _ALIKE = 0.4  # The least correlation of a reference's views with a frame's.
 
 
@@ -110,40 +107,6 @@ class Block:
         """A cone's slabs overlap widely, so low ones would save little."""
         fitting = _SLAB_VOXELS * self._pixel**2 / self.geometry.columns**2
         return 2 * _HIGHEST_SLAB if self.geometry.couples_rows else int(np.clip(fitting, _LOWEST_SLAB, _HIGHEST_SLAB))
-
-
-def steadied(image_of: Callable[[int], np.ndarray], frame: int, count: int) -> np.ndarray:
-    """A frame's slice, averaged with those of the frames around it where they differ by no more than their noise.
-
-    Lending more views would blur what changes. This widens the span only for the voxels that stand still.
-    """
-    own = image_of(frame)
-    others = [other for other in overlap(grown(range(frame, frame + 1), _SPAN), range(count)) if other != frame]
-    steps, inside = {other: image_of(other) - own for other in others}, own > own.mean()
-    if not (steps and (scale := max(float(np.abs(step).max()) for step in steps.values())) and inside.any()):
-        return own
-
-    def power_and_bias(other: int) -> tuple[np.ndarray, np.ndarray]:
-        step = steps[other] / scale
-        return uniform_filter(np.square(step), 3), np.square(uniform_filter(step, 3))
-
-    # The variance within a patch is the noise's, even if the whole sample darkens.
-    noise = min(np.median(np.subtract(*power_and_bias(other))[inside]) for other in others if abs(other - frame) == 1)
-    limit, total, weights = max(_NOISE_LIKE * noise, 1e-12), np.zeros_like(own), np.ones_like(own)
-    for other in others:
-        power, bias = power_and_bias(other)
-        weight = 1 / (1 + np.square((power + 2 * bias) / limit))
-        total += weight * steps[other]
-        weights += weight
-    return own + total / weights
-
-
-def with_doubt_of_change(std: np.ndarray, image_of: Callable[[int], np.ndarray], frame: int, count: int) -> np.ndarray:
-    """The method takes the lent views for measured ones, but where the sample changes they are estimates."""
-    own = image_of(frame)
-    steps = [np.square(own - image_of(other)) for other in (frame - 1, frame + 1) if 0 <= other < count]
-    change = uniform_filter(np.mean(steps, 0), 3).clip(0) if steps else 0
-    return np.sqrt(np.square(std) + _UNSURE**2 * change).astype(std.dtype)
 
 
 def is_same_sample(reference: Any, reference_angles: np.ndarray, views: Any, geometry: Geometry) -> bool:

@@ -158,7 +158,7 @@ def _publish(
     run: Run, job: VolumeJob, outcome: Outcome, frames: list[np.ndarray], method: Reconstruction
 ) -> dict[str, Any]:
     """The preview and the report's cuts are of the middle frame."""
-    from ..recon.series import steadied, with_doubt_of_change
+    from ..recon.steadying import steadied, with_doubt_of_change
 
     stack, count, load, cores = job.product, len(frames), outcome.staging.load, _cores(run)
     assert isinstance(stack, SliceStack)

@@ -15,7 +15,7 @@ from fcdm_diffusers import reconstruct_scan
 from fcdm_diffusers.cli import main
 from fcdm_diffusers.geometry.frames import split_views
 from fcdm_diffusers.io import open_scan
-from fcdm_diffusers.recon.series import steadied
+from fcdm_diffusers.recon.steadying import steadied
 from fcdm_diffusers.volumes.staging import Staging
 
 WIDTH, GOLDEN = 48, np.pi * (np.sqrt(5) - 1) / 2
@@ -109,6 +109,13 @@ def test_a_sample_that_darkens_as_a_whole_keeps_each_frames_level():
     assert abs(steadied(frames.__getitem__, 0, 5).mean() - 1) < 0.001
     still = frames - frames.mean((1, 2), keepdims=True)
     assert steadied(still.__getitem__, 0, 5).std() < 0.7 * still[0].std()
+
+
+def test_a_sample_that_creeps_is_averaged_where_each_frame_has_it():
+    x = np.arange(64) + 0.2 * np.arange(7)[:, None, None]
+    truth = np.sin(x / 2) * np.sin(np.arange(64) / 2)[:, None]
+    frames = truth + np.random.default_rng(0).normal(0, 0.05, truth.shape)
+    assert decibels(steadied(frames.__getitem__, 0, 7), truth[0]) > decibels(frames[0], truth[0]) + 4
 
 
 def read_tiff(path):
