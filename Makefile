@@ -8,7 +8,7 @@ demo: $(VENV)/.base
 	$(BIN)/fcdm demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # What touches the Hugging Face libraries, on the oldest versions that setup.cfg allows.
 test-oldest: $(VENV)-oldest/.test
