@@ -1,5 +1,6 @@
 """A pose for each view, as ASTRA's vectors: from --vectors, or from the record of a filled scan."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from ..geometry.poses import Poses
 from ..geometry.trajectory import Trajectory
 from ..options.reading import Reading
-from .angles.cells import split_table
+from .angles.cells import split_lines
 from .frames import Angles, Recording
 from .text import read_text
 from .window import Window
@@ -66,13 +67,13 @@ def read_vectors(path: Path) -> np.ndarray:
             raise ValueError(f"{path} holds {values.dtype} of shape {values.shape}, not (views, 12): {_ORDER}.")
         return values.reshape(-1, 12).astype(float)
     views: list[list[float]] = []
-    for row in split_table(path, read_text(path), None)[1]:
+    for row in split_lines(path, enumerate(read_text(path).splitlines(), 1))[1]:
         cells = [cell for cell in row.cells if cell]
-        try:
-            numbers = [float(cell.replace(",", ".")) for cell in cells]
-        except ValueError:
-            numbers = []
-        if len(numbers) == 12:
+        numbers = []
+        for cell in cells:
+            with suppress(ValueError):
+                numbers.append(float(cell.replace(",", ".")))
+        if len(numbers) == len(cells) == 12:
             views.append(numbers)
         elif views or len(numbers) > 3:
             raise ValueError(

@@ -7,6 +7,7 @@ from trajectories import exact_views, exact_volume, kinds
 
 from fcdm_diffusers import inpaint_scan, reconstruct_scan
 from fcdm_diffusers.io import open_scan
+from fcdm_diffusers.io.vectors import read_vectors
 from fcdm_diffusers.physics import ConeBeam, Geometry
 from fcdm_diffusers.physics.volume import trajectory_grid
 from fcdm_diffusers.volumes import passes
@@ -104,6 +105,19 @@ def test_vectors_are_read_as_spreadsheets_save_them(tmp_path, form):
     (tmp_path / "v.csv").write_text(form([[f"{one:.9f}" for one in line] for line in HELIX.vectors]), "utf-8")
     with open_scan(scan, vectors=tmp_path / "v.csv", values="line-integrals", axes="theta:y:x") as opened:
         np.testing.assert_allclose(opened.geometry.vectors, HELIX.vectors, atol=1e-8)
+
+
+@pytest.mark.parametrize("gap", ["", "  ", "," * 11])
+def test_an_empty_line_among_the_vectors_loses_none(tmp_path, gap):
+    first, *others = (",".join(map(str, view)) for view in HELIX.vectors)
+    (tmp_path / "v.csv").write_text("\n".join(["sx,sy,sz,dx,dy,dz,ux,uy,uz,vx,vy,vz", first, gap, *others]))
+    np.testing.assert_array_equal(read_vectors(tmp_path / "v.csv"), HELIX.vectors)
+
+
+def test_a_spoilt_first_vector_is_not_taken_for_a_title(tmp_path):
+    (tmp_path / "v.csv").write_text("n/a" + ",1.5" * 11 + ("\n1.5" + ",1.5" * 11) * 5)
+    with pytest.raises(ValueError, match=r"Line 1 .* has not 12 numbers but 'n/a 1\.5"):
+        read_vectors(tmp_path / "v.csv")
 
 
 @pytest.mark.parametrize(

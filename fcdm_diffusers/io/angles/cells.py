@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -44,12 +45,17 @@ class _Table:
 
 
 def split_table(path: Path, text: str, column: str | None) -> tuple[list[str], list[Row]]:
-    """The comments above the first number, and the other lines as cells."""
+    """`split_lines` of the one table in `text` that holds angles."""
     if bracketed := re.fullmatch(r"\s*(?:[\w.]+\s*=\s*)?(?:[\w.]+\()?\[([^a-df-z]*)\]\)?\s*", text):
         return [], [Row(1, re.split(r"[\s,;\[\]]+", bracketed[1].strip(", \r\n[]")))]
+    return split_lines(path, _table_of_angles(path, text, column))
+
+
+def split_lines(path: Path, numbered: Iterable[tuple[int, str]]) -> tuple[list[str], list[Row]]:
+    """The comments above the first number, and the other lines as cells."""
     comments: list[str] = []
     lines: dict[int, str] = {}
-    for number, line in _table_of_angles(path, text, column):
+    for number, line in numbered:
         if _COMMENT.match(line):
             comments += [] if lines else [line.lstrip("#%/ \t").strip()]
         elif line.strip(' \t,;|"') and not re.fullmatch(r"\W?sep=.\W?|[-=|:+ ]{3,}", line.strip()):
