@@ -2,6 +2,7 @@
 
 import json
 import pkgutil
+import re
 import warnings
 
 import numpy as np
@@ -44,7 +45,8 @@ def test_a_gain_on_held_out_rows_is_reported_and_written(tmp_path, geometry):
     result = adapt_model(
         scan, tmp_path / "mine", model=TINY, steps=20, views=16, log=said.append, **READING, **geometry
     )
-    assert result["written"] and result["gain"] > 0.05 and f"{result['gain']:+.2f} dB" in "\n".join(said)
+    printed = float(re.search(r"after, (\S+) dB", "\n".join(said))[1])
+    assert result["written"] and result["gain"] > 0.05 and printed == pytest.approx(result["gain"], abs=0.006)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["full.npy", "mine"]
     before, after = (FCDMInpaintPipeline.from_pretrained(folder).prior for folder in (TINY, tmp_path / "mine"))
     assert not any(
