@@ -91,8 +91,8 @@ def training(device: str, size: int, folder: Path) -> Steps:
     yield "train_stage1.py, tiny", script(1, *tiny)
     yield "train_stage2.py, tiny, with a worker", script(2, *tiny, "--set", "data.workers=1")
     scan = _scan_file(folder / "full.h5", 64, 96, False)
-    adapt = "adapt", *scan, "-o", folder / "adapted", "--steps", 3, "--device", device
-    yield "fcdm adapt, 3 steps a round", partial(_succeeds, cli.main, *adapt)
+    adapt = "adapt", *scan, "-o", folder / "adapted", "--model", folder / "tiny", "--steps", 3, "--device", device
+    yield "fcdm adapt, tiny", partial(_succeeds, cli.main, *adapt)
     preset = "--preset", "fcdm-gpu", "--from", "fcdm-small", "--output", folder / "tuned", "--max-steps", 2
     less = "--set", "data.validation_examples=1", "data.workers=0", f"data.prior_columns=[{size // 3}, {size // 2}]"
     yield "train_prior.py, fcdm-gpu, 2 steps", script("prior", *preset, *less)
@@ -169,7 +169,7 @@ def _measured(part: Callable, device: str, size: int, scratch: str, limit: float
 def check(device: str, size: int) -> list[str]:
     """Print the table, and return what went wrong."""
     end, faults = time.monotonic() + SECONDS, []
-    print(f"| {'Work':46} | GPU, s | GPU, GB | {usable_cores():3} cores, s | Difference |\n|---|---|---|---|---|")
+    print(f"| {'Work':46} |   GPU, s | GPU, GB | {usable_cores():3} cores, s | Difference |\n|---|---|---|---|---|")
     parts = [(operators, checking.TOLERANCE), (commands, _WHOLE_RUN), (training, 0), (large_cone, 0), (peer, 0)]
     with tempfile.TemporaryDirectory() as scratch:
         for part, tolerance in parts:
@@ -184,7 +184,7 @@ def check(device: str, size: int) -> list[str]:
                     error = checking.difference(torch.load(row["file"]), torch.load(other["file"]))
                     faults += [f"{name} differs by more than {tolerance}"] * (error > tolerance)
                     beside = f"{other['seconds']:12.3g} | {error:10.1e}"
-                print(f"| {name:46} | {row['seconds']:6.3g} | {row['bytes'] / 1e9:7.2f} | {beside} |", flush=True)
+                print(f"| {name:46} | {row['seconds']:8.3g} | {row['bytes'] / 1e9:7.2f} | {beside} |", flush=True)
     return faults
 
 

@@ -123,7 +123,8 @@ def train_together(
     first, wanted = deepcopy(prior), job.settings.data
     guide = deepcopy(prior) if job.start_from and job.data else None
     run, stage, facts = start_run(job, "prior", split, [prior]), UnrolledStage(prior), job.facts(split)
-    device, ratios = run.accelerator.device, wanted.validation_ratios
+    device = torch.zeros(1, device=run.accelerator.device).device  # With its index, which a worker does not know.
+    ratios = wanted.validation_ratios
     folder = folder_for(job.cache, "whole scans", split.validation, ratios, guide and digest([guide]))
     held = WholeScans(split.validation, ratios, guide, device, folder)
     examples = WholeScans(split.train, wanted.mask_ratios, guide and deepcopy(guide), device)

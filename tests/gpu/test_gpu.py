@@ -39,9 +39,9 @@ def test_every_kernel_compiles_for_a_gpu(monkeypatch, tmp_path):
     def build(kernel, grid, *arguments, **constants):
         if (key := (kernel.__name__, *constants.values())) not in binaries:
             bound = create_function_from_signature(kernel.signature, kernel.params, backend)(*arguments, **constants)
-            _, *signature = kernel._pack_args(backend, constants, *bound)  # As a launch reads its arguments.
+            options, *signature = kernel._pack_args(backend, constants, *bound)  # As a launch reads its arguments.
             source = triton.compiler.ASTSource(kernel, *signature)
-            binaries[key] = triton.compile(source, target=backend.target).asm["cubin"]
+            binaries[key] = triton.compile(source, backend.target, vars(options)).asm["cubin"]
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(launching, "launch", build)

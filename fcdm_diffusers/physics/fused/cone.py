@@ -164,6 +164,7 @@ def _launch(function: Any, voxels: Tensor, pixels: Tensor, rays: Rays, repeats: 
         *(voxels, pixels, launching.uploaded(table, voxels)),
         *(views, rows, columns, slices, height, width),
         *map(float, (rays.sense, rays.pixel, min(rays.radius / rays.pixel, height + width) ** 2)),
+        num_warps=8,  # With four, a thread runs out of registers.
     )
 
 
