@@ -46,7 +46,7 @@ class Changes:
         self._projectors = [self._projector(one.angles, size) for one in geometries]
         self._disc = torch.as_tensor(disc(size)).to(views[0])
         self._responses = [self._response(projector) for projector in self._projectors]
-        measured = [(one - found.baseline) / (self._unit or 1) for one in views]
+        measured = [(_without_spikes(one, found) - found.baseline) / (self._unit or 1) for one in views]
         self._images = self._solve(measured, found)
 
     def seen(self, frame: int, time: int) -> Tensor:
@@ -119,6 +119,12 @@ def _survey(views: Tensor, geometry: Geometry) -> Survey:
     """Of the row that shows the most."""
     row = views[views.nan_to_num().sum((1, 2)).argmax()][arc_order(geometry.angles)]
     return survey(bridge_gaps(row, row.isnan()))
+
+
+def _without_spikes(views: Tensor, found: Survey) -> Tensor:
+    """A pixel that stands far out from its row counts as not measured, or its ray would pass for a change."""
+    usual = torch.nn.functional.pad(views, [2, 2], "replicate").unfold(-1, 5, 1).nanmedian(-1).values
+    return views.masked_fill((views - usual).abs() > max(8 * found.noise, 0.1) * found.contrast, math.nan)
 
 
 class _Ties:

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
+import torch
 from balls import ball_volume, cone_of, cone_views
 from discs import ROOT, decibels, disc_image, disc_sinogram, half_turn
 
@@ -15,6 +16,8 @@ from fcdm_diffusers import reconstruct_scan
 from fcdm_diffusers.cli import main
 from fcdm_diffusers.geometry.frames import split_views
 from fcdm_diffusers.io import open_scan
+from fcdm_diffusers.physics import Geometry
+from fcdm_diffusers.physics.changes import Changes
 from fcdm_diffusers.recon.steadying import steadied
 from fcdm_diffusers.volumes.staging import Staging
 
@@ -102,6 +105,14 @@ def test_arrays_give_what_the_command_gives(tmp_path, pipe):
     frames = pipe.reconstruct(views, angles=angles, center=23.5, views_per_frame=6, rounds=1).images
     contrast = 1 - WIDTH * frames[:, IN_PORE].mean(1)
     assert decibels(frames, np.load(tmp_path / "o.npy")[:, 0]) > 60 and contrast[:8].max() < 0.3 < contrast[8:].min()
+
+
+def test_a_zinger_does_not_pass_for_a_change():
+    angles = np.split(np.arange(36) * GOLDEN, 3)
+    views = [torch.tensor(disc_sinogram(own, WIDTH, noise=0.005))[None] for own in angles]
+    views[1][0, 4, 20] += 3
+    changes = Changes(views, [Geometry.circular(own, 1, WIDTH, 23.5) for own in angles], 1.0)
+    assert changes.seen(0, 1).abs().max() < 0.05
 
 
 def test_a_sample_that_darkens_as_a_whole_keeps_each_frames_level():
