@@ -26,7 +26,7 @@ from fcdm_diffusers.data.held_out import HeldOut
 from fcdm_diffusers.data.masks import PATTERNS, make_mask
 from fcdm_diffusers.evaluation.baselines import linear
 from fcdm_diffusers.evaluation.subjects import Subject
-from fcdm_diffusers.evaluation.table import Row, format_table, score_fills
+from fcdm_diffusers.evaluation.table import ScoreLine, format_table, score_fills
 from fcdm_diffusers.io.machine import usable_cores
 from fcdm_diffusers.pipelines.checkpoints import INDEX, RECORD, read_record
 from fcdm_diffusers.training.jobs import Job, split_for
@@ -76,7 +76,7 @@ VARIANTS = [
 ]
 
 
-def score(job: Job, fills: dict[str, Fill], masks: Iterable[tuple[str, float]]) -> list[Row]:
+def score(job: Job, fills: dict[str, Fill], masks: Iterable[tuple[str, float]]) -> list[ScoreLine]:
     rows, test = [], split_for(job, "stage2", False).test
     assert test is not None
     for number, subject in enumerate(HeldOut("test", test)):
@@ -115,7 +115,7 @@ def train_stages(job: Job, both: bool = True) -> None:
         run_stage2(job)
 
 
-def main_run(job: Job) -> list[Row]:
+def main_run(job: Job) -> list[ScoreLine]:
     train_stages(job)
     fills = {
         "linear": by_interpolation,
@@ -126,12 +126,12 @@ def main_run(job: Job) -> list[Row]:
     return score(job, fills, ALL_MASKS) + score(job, {"autoencoder": by_autoencoder(job.output)}, [ABLATION_MASK])
 
 
-def repaint_run(job: Job) -> list[Row]:
+def repaint_run(job: Job) -> list[ScoreLine]:
     model = train_repaint(job)
     return score(job, {"RePaint": lambda one, missing: model.fill(one.full, missing)}, ALL_MASKS)
 
 
-def ablation_run(job: Job, variant: Variant) -> list[Row]:
+def ablation_run(job: Job, variant: Variant) -> list[ScoreLine]:
     if variant.shares_stage1 and not (job.output / RECORD).exists():
         full = job.output.with_name(f"{FULL.name}-{job.seed}")
         shutil.copytree(full / "vae", job.output / "vae", dirs_exist_ok=True)
@@ -141,7 +141,7 @@ def ablation_run(job: Job, variant: Variant) -> list[Row]:
     return score(job, {**fills, "autoencoder": by_autoencoder(job.output)}, [ABLATION_MASK])
 
 
-def once(run: Callable[..., list[Row]], job: Job, *more: Variant) -> list[Row]:
+def once(run: Callable[..., list[ScoreLine]], job: Job, *more: Variant) -> list[ScoreLine]:
     """The scores of `run`, which are kept in its folder beside its log."""
     job.output.mkdir(parents=True, exist_ok=True)
     if not (file := job.output / "scores.json").exists():
@@ -153,14 +153,14 @@ def once(run: Callable[..., list[Row]], job: Job, *more: Variant) -> list[Row]:
         file.with_suffix(".partial").write_text(json.dumps([astuple(row) for row in rows]))
         file.with_suffix(".partial").replace(file)
         print(f"Finished {job.output}.", flush=True)
-    return [Row(*row) for row in json.loads(file.read_text())]
+    return [ScoreLine(*row) for row in json.loads(file.read_text())]
 
 
-def mean_psnr(rows: list[Row], method: str) -> float:
+def mean_psnr(rows: list[ScoreLine], method: str) -> float:
     return float(np.mean([row.psnr for row in rows if row.method == method]))
 
 
-def print_ablations(runs: dict[Variant, list[list[Row]]]) -> None:
+def print_ablations(runs: dict[Variant, list[list[ScoreLine]]]) -> None:
     print("\n| Variant | Filled, by seed | Change | The paper's | Autoencoder, by seed | Change | The paper's |")
     print("|---" * 7 + "|")
     for variant, seeds in runs.items():
@@ -176,7 +176,7 @@ def print_ablations(runs: dict[Variant, list[list[Row]]]) -> None:
         print("|", " | ".join(cells), "|")
 
 
-def print_main(rows: list[Row], output: Path) -> None:
+def print_main(rows: list[ScoreLine], output: Path) -> None:
     print("The slice by FBP (the sinogram)")
     print(format_table([row for row in rows if row.method != "autoencoder"]))
     print(f"The autoencoder alone: {mean_psnr(rows, 'autoencoder'):.2f} dB")

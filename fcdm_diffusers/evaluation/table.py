@@ -18,7 +18,7 @@ from .subjects import Subject
 
 
 @dataclass(frozen=True)
-class Row:
+class ScoreLine:
     scan: str
     mask: str
     ratio: float
@@ -47,12 +47,12 @@ def fill_by_every_method(pipe: FCDMInpaintPipeline, subject: Subject, missing: n
     return filled
 
 
-def score_fills(subject: Subject, pattern: str, ratio: float, filled: dict[str, np.ndarray]) -> list[Row]:
+def score_fills(subject: Subject, pattern: str, ratio: float, filled: dict[str, np.ndarray]) -> list[ScoreLine]:
     """One row for each method."""
     rows, reference = [], subject.pair(subject.rows[subject.filled_rows])
     for method, estimate in filled.items():
         image, views = map(score, subject.pair(estimate), reference)
-        rows.append(Row(subject.name, pattern, ratio, method, views.ssim, views.psnr, image.ssim, image.psnr))
+        rows.append(ScoreLine(subject.name, pattern, ratio, method, views.ssim, views.psnr, image.ssim, image.psnr))
     return rows
 
 
@@ -64,7 +64,7 @@ def draw_fills(subject: Subject, missing: np.ndarray, label: str, filled: dict[s
     return draw_panels(list(panels), [images, [one[order] for one in views]])
 
 
-def format_table(rows: Sequence[Row]) -> str:
+def format_table(rows: Sequence[ScoreLine]) -> str:
     """The means, in the paper's layout but with the slice first: the FBP's figure, then the sinogram's in brackets."""
     ratios = list(dict.fromkeys(row.ratio for row in rows))
     headings = [f"{metric} {ratio:g}" for metric in ("SSIM", "PSNR") for ratio in ratios]
@@ -84,13 +84,13 @@ def format_table(rows: Sequence[Row]) -> str:
 def is_table(path: str | os.PathLike) -> bool:
     """Whether `write_csv` wrote this file."""
     with open(path, "rb") as file:
-        return file.readline(1000).strip() == ",".join(field.name for field in fields(Row)).encode()
+        return file.readline(1000).strip() == ",".join(field.name for field in fields(ScoreLine)).encode()
 
 
-def write_csv(path: str | os.PathLike, rows: Iterable[Row]) -> None:
+def write_csv(path: str | os.PathLike, rows: Iterable[ScoreLine]) -> None:
     with open(path, "w", newline="", encoding="utf-8", errors="backslashreplace") as file:
         writer = csv.writer(file)
-        writer.writerow(field.name for field in fields(Row))
+        writer.writerow(field.name for field in fields(ScoreLine))
         for row in rows:
             # A spreadsheet would run a file name that begins like a formula.
             name = f"'{row.scan}" if row.scan.lstrip().startswith(("=", "+", "-", "@")) else row.scan

@@ -14,8 +14,8 @@ from ..io.pixels.values import LINE_INTEGRALS
 from ..io.scan import Slices
 from ..physics import ConeBeam
 from ..physics.opaque import Opaque
-from .examination import axis_of, corrected
-from .job import Engine, Estimate, Findings, Stage, VolumeJob, block_rows
+from .job import Engine, Findings, RowResult, Stage, VolumeJob, block_rows
+from .preflight import axis_of, corrected
 from .rows import with_margins
 from .staging import Staging
 
@@ -88,7 +88,7 @@ def _upright(job: VolumeJob, rows: list[int], findings: Findings) -> tuple[Volum
     return replace(job, rows=widened(job.rows)), list(widened(range(rows[0], rows[-1] + 1))), back
 
 
-def _keep(staging: Staging, row: int, measured: Slices, estimate: Estimate) -> None:
+def _keep(staging: Staging, row: int, measured: Slices, estimate: RowResult) -> None:
     staging.save(row, {role: part for role, part in zip(("data", "std"), estimate, strict=True) if part is not None})
 
 
@@ -120,7 +120,7 @@ def _add_opaque(
     targets: np.ndarray,
     row: int,
     measured: Slices,
-    estimate: Estimate,
+    estimate: RowResult,
 ) -> None:
     """Only a lower bound is known of what stops the beam, so all of it counts as error too."""
     (values, std), excess = estimate, measured.excess

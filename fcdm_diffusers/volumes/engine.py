@@ -17,9 +17,9 @@ from ..physics.solver import grid_pixel
 from ..physics.volume.extent import grid_for
 from ..physics.volume.grid import VolumeGrid, slab_height
 from ..recon.volume import between_for_slices
-from .examination import geometry_of
 from .job import Engine, Findings, Stage, VolumeJob, block_rows
 from .passes import DiskWorkspace, bytes_in
+from .preflight import geometry_of
 from .rows import RowEngine, RowModel, count_workers, worker_bytes
 from .staging import Staging, folder_of
 

@@ -20,7 +20,7 @@ from ..options.declaring import takes
 from ..options.reading import Reading
 from ..options.volumes import Inpainting, Running, StrPath
 from .grid import ViewGrid, plan_along, plan_views
-from .job import Estimate, Findings, Finish, Outcome, Staged, VolumeJob, WriteBlock
+from .job import Findings, Finish, Outcome, RowResult, Staged, VolumeJob, WriteBlock
 from .running import Run, start_run
 
 
@@ -120,7 +120,7 @@ class FilledScan:
             yield lambda role, first, block: arrays[role].write(0, first, block.swapaxes(0, 1))
 
 
-def _merge(sources: dict[int, np.ndarray], kind: str, measured: Slices, estimate: Estimate) -> dict[str, np.ndarray]:
+def _merge(sources: dict[int, np.ndarray], kind: str, measured: Slices, estimate: RowResult) -> dict[str, np.ndarray]:
     """The model's values stay only where no view of `sources` has measured the pixel."""
     filled, std = estimate
     data = np.array(filled if kind == LINE_INTEGRALS else np.exp(-np.clip(filled, -80, 80)), np.float32)
@@ -170,7 +170,7 @@ def _announce(product: FilledScan, run: Run) -> None:
 def _preview(product: FilledScan, outcome: Outcome) -> bytes:
     from ..evaluation import save_comparison
     from ..evaluation.figures import save_slices
-    from .examination import axis_of, corrected
+    from .preflight import axis_of, corrected
 
     scan, grid, row, axis = product.scan, product.grid, outcome.middle_row, axis_of(outcome.findings)
     after = outcome.middle if product.values == LINE_INTEGRALS else -np.log(outcome.middle)

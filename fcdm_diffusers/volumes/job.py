@@ -24,10 +24,10 @@ _MOST_BLOCK_ROWS, _MOST_BLOCK_PIXELS = 8, 2**23
 # Settings that say where a result is computed and what the weights are called. Their digest is another setting.
 _INCIDENTAL = ("device", "model")
 
-Estimate = tuple[np.ndarray, np.ndarray | None]  # a row's values, and their std if it is asked for
+RowResult = tuple[np.ndarray, np.ndarray | None]  # a row's values, and their std if it is asked for
 # From what was measured in one detector row and the model's estimate, the output's arrays by role.
-Finish = Callable[[Slices, Estimate], dict[str, np.ndarray]]
-Stage = Callable[[int, Slices, Estimate], None]  # finishes and saves that row; it can be sent to another process
+Finish = Callable[[Slices, RowResult], dict[str, np.ndarray]]
+Stage = Callable[[int, Slices, RowResult], None]  # finishes and saves that row; it can be sent to another process
 Staged = Callable[[int, str], np.ndarray]  # one of the arrays that `Finish` gave for a row
 # Puts a block (rows, ...) of one role into the output, with its first row at this index of the output.
 WriteBlock = Callable[[str, int, np.ndarray], None]
@@ -290,7 +290,7 @@ class VolumeJob:
         discard_work(self.output)
 
 
-def _stage(staging: Staging, finish: Finish, row: int, measured: Slices, estimate: Estimate) -> None:
+def _stage(staging: Staging, finish: Finish, row: int, measured: Slices, estimate: RowResult) -> None:
     if not all(np.isfinite(part).all() for part in estimate if part is not None):
         raise ValueError(f"The model gave values that are not finite in row {row}.")
     opaque = 0 if measured.excess is None else np.count_nonzero(measured.excess)

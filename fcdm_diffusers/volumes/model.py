@@ -25,7 +25,7 @@ from ..physics.volume.stacks import Workspace
 from ..pipelines import FCDMInpaintPipeline
 from ..recon.fills import form_without_prior
 from ..recon.options import Options
-from .job import Estimate, Findings
+from .job import Findings, RowResult
 
 _ROWS_READ_AHEAD = 8
 _BYTES_A_MEASURED_PIXEL = 600  # The rounds hold the views and the misfits of all rows within their reach.
@@ -103,7 +103,7 @@ class VolumeModel:
 
     def stream(
         self, read: Read, rows: range, geometry: Geometry, findings: Findings, workspace: Workspace | None = None
-    ) -> Generator[Estimate, None, None]:
+    ) -> Generator[RowResult, None, None]:
         """An estimate for each of `rows`, as soon as it is done."""
         geometry, targets = replace(geometry, adjacent=self.reach > 0), None
         if self.targets is not None and geometry.is_circular:

@@ -19,9 +19,9 @@ from ..physics import ConeBeam, ConeProjector, FanBeam
 from ..physics.field import FieldFBP, slice_width
 from ..physics.volume.stacks import Workspace, each, read_one
 from ..physics.volume.trajectory_grid import TrajectoryInverse
-from .examination import corrected, geometry_of
-from .job import Estimate, Findings, block_rows
+from .job import Findings, RowResult, block_rows
 from .passes import DiskWorkspace
+from .preflight import corrected, geometry_of
 from .processes import ProcessGroup
 
 _MOST_SLAB_VOXELS, _DEEPEST_SLAB = 2**26, 32
@@ -142,7 +142,7 @@ class PlainModel:
         geometry: Geometry,
         findings: Findings,
         workspace: Workspace | None = None,
-    ) -> Generator[Estimate, None, None]:
+    ) -> Generator[RowResult, None, None]:
         slices = self._slices(lambda row: read(row).line_integrals[0], rows, geometry, workspace or Workspace())
         yield from ((image, None) for image in slices)
 

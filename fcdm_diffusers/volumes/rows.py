@@ -14,7 +14,7 @@ from tqdm import tqdm
 from ..geometry import Geometry
 from ..io import limits, machine
 from ..io.scan import Slices
-from .job import Estimate, Findings, Stage, VolumeJob, block_rows
+from .job import Findings, RowResult, Stage, VolumeJob, block_rows
 from .staging import Staging
 from .workers import Read, Schedule, run_workers, start_context
 
@@ -35,7 +35,7 @@ class RowModel(Protocol):
 
     def stream(
         self, read: Callable[[int], Slices], rows: range, geometry: Geometry, findings: Findings, workspace: Any = None
-    ) -> Generator[Estimate, None, None]:
+    ) -> Generator[RowResult, None, None]:
         """An estimate for each of `rows`. Rows are read in ascending order."""
 
 
@@ -71,7 +71,7 @@ class RowEngine:
         workers = count_workers(job, len(rows), model.device.type == "cpu", model.held_bytes)
         context = start_context(model.device.type == "cpu") if workers > 1 else None
         schedule = Schedule(rows, workers, model.reach, context)
-        from .examination import geometry_of
+        from .preflight import geometry_of
 
         work = RowWork(model, geometry_of(scan, findings, model.angles), findings, stage, schedule, _rows_a_read(job))
         label = (f"{workers} workers" if workers > 1 else "1 worker") + (f", process 1 of {size}" if size > 1 else "")
@@ -140,7 +140,7 @@ class RowWork:
             if saving:
                 saving.result()
 
-    def _save(self, row: int, measured: Slices, estimate: Estimate, finished: Callable[[], None]) -> None:
+    def _save(self, row: int, measured: Slices, estimate: RowResult, finished: Callable[[], None]) -> None:
         self.stage(row, measured, estimate)
         finished()
 

@@ -117,21 +117,21 @@ class Run:
         """Stage views at `targets` from the scan's at `angles`, or slices if there are none."""
 
         def tell(findings: Findings) -> None:
-            examination.tell(findings, scan, method, self.say)
+            preflight.tell(findings, scan, method, self.say)
             keeps_noise = targets is not None and not model.settings["denoise"]
-            if keeps_noise and (advice := examination.denoising_advice(findings)):
+            if keeps_noise and (advice := preflight.denoising_advice(findings)):
                 self.say(advice)
 
         scan, found = self.scan, self.calibration
         assert found is not None
         with one_thread():
-            from . import examination
+            from . import preflight
             from .correcting import Correcting
             from .trajectory import examine_trajectory
 
             model, beam, engine = self._model(method, angles, targets, found.beam)
             expect_slices(scan.columns)
-            examine = partial(examination.examine, beam=beam) if scan.is_circular else examine_trajectory
+            examine = partial(preflight.examine, beam=beam) if scan.is_circular else examine_trajectory
             outcome = job.fill(
                 Correcting(engine, model.fills_gaps),
                 ticking("Checking on hidden views", job.progress)(

@@ -94,7 +94,7 @@ def _open_reference(scan: Scan, timing: Timing) -> Scan:
 def _fill(
     run: Run, job: VolumeJob, frames: list[np.ndarray], reference: Scan | None, method: Reconstruction
 ) -> Outcome:
-    from . import examination
+    from . import preflight
     from .series_engine import SeriesEngine
 
     first, found = some_views(job.scan, frames[0]), run.calibration
@@ -107,8 +107,8 @@ def _fill(
     series = {"views_per_frame": job.scan.recording.views_per_frame, "reference": reference and name_of(reference.path)}
     series["reference_digest"] = reference and reference.fingerprint()[:16]
     engine = SeriesEngine(model.settings | series, frames, model_for, reference)
-    examine = partial(examination.examine, first, run.rows, model, found, _cores(run), found.beam)
-    return job.fill(engine, examine, lambda findings: examination.tell(findings, first, method, run.say))
+    examine = partial(preflight.examine, first, run.rows, model, found, _cores(run), found.beam)
+    return job.fill(engine, examine, lambda findings: preflight.tell(findings, first, method, run.say))
 
 
 def _cores(run: Run) -> int:

@@ -20,9 +20,9 @@ from ..physics.volume.stacks import Stack, Workspace, read_one
 from ..recon.series import Block
 from .correcting import Correcting
 from .engine import ModelEngine
-from .examination import corrected, geometry_of
-from .job import Estimate, Findings, Stage, VolumeJob, block_rows
+from .job import Findings, RowResult, Stage, VolumeJob, block_rows
 from .passes import DiskWorkspace
+from .preflight import corrected, geometry_of
 from .rows import RowModel, count_workers
 from .slice_stack import SliceStack
 from .staging import Staging
@@ -130,7 +130,7 @@ def _copied(scan: Scan, rows: range, work: Workspace, folder: Path) -> Stack:
         return work.make(task, rows, size, alone=True)[0]
 
 
-def _shifted(stage: Stage, by: int, row: int, measured: Slices, estimate: Estimate) -> None:
+def _shifted(stage: Stage, by: int, row: int, measured: Slices, estimate: RowResult) -> None:
     stage(row + by, measured, estimate)
 
 
@@ -144,7 +144,7 @@ class _Borrowing:
 
     def stream(
         self, read: Callable[[int], Slices], rows: range, geometry: Geometry, findings: Findings, workspace: Any = None
-    ) -> Generator[Estimate, None, None]:
+    ) -> Generator[RowResult, None, None]:
         def lent(row: int) -> Slices:
             return replace(read(row), line_integrals=read_one(self._views, row).cpu().numpy()[None])
 

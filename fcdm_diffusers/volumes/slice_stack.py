@@ -16,7 +16,7 @@ from ..io.record import ATTENUATION, FORMAT_VERSION, PROGRAM
 from ..io.scan import Slices
 from ..io.writing import FLOAT
 from ..options.volumes import Storing
-from .job import Estimate, Findings, Staged, WriteBlock
+from .job import Findings, RowResult, Staged, WriteBlock
 from .stacks.base import Layout, Writer
 
 _MICROMETRES_IN = {"mm": 1e3, "cm": 1e4}
@@ -112,7 +112,7 @@ class SliceStack:
 
     def settled(self, findings: Findings) -> "SliceStack":
         from ..physics.field import slice_width
-        from .examination import axis_of
+        from .preflight import axis_of
 
         axis, scan = axis_of(findings), self.scan
         return replace(self, size=slice_width(self.size, axis.centers(scan.rows), scan.columns, axis.beam, scan.angles))
@@ -145,7 +145,7 @@ class SliceStack:
         return {"data": np.dtype(self.storing.dtype).newbyteorder("<")} | ({"std": FLOAT} if self.has_std else {})
 
     @staticmethod
-    def finish(measured: Slices, estimate: Estimate) -> dict[str, np.ndarray]:
+    def finish(measured: Slices, estimate: RowResult) -> dict[str, np.ndarray]:
         parts = zip(("data", "std"), estimate, strict=True)
         arrays = {role: np.asarray(part, np.float32) for role, part in parts if part is not None}
         return arrays | {"range": np.array([arrays["data"].min(), arrays["data"].max()])}

@@ -118,7 +118,7 @@ class Slicing:
         return np.array([image[line].copy() for image in images()]), np.sqrt(steps.mean(1)).tolist()
 
     def _measured(self, outcome: Outcome) -> dict[str, np.ndarray]:
-        from .examination import corrected
+        from .preflight import corrected
 
         scan, row = self.run.scan, slice(outcome.middle_row, outcome.middle_row + 1)
         given = replace(scan, processing=replace(scan.processing, mending=None))

@@ -18,8 +18,8 @@ from ..geometry.trajectory import Trajectory
 from ..io import Scan
 from ..options.volumes import Calibrating, Reconstruction
 from ..physics.threads import loops_alone
-from .examination import Checked
 from .job import Findings, block_rows
+from .preflight import Checked
 
 _DOUBTFUL, _GROSS = 0.035, 0.06  # A misfit's share of the contrast, if it is also well above the noise.
 _OVER_NOISE = 1.3

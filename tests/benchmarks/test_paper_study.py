@@ -6,7 +6,7 @@ import pytest
 from paper_study import FULL, PRESET, VARIANTS, print_ablations
 
 from fcdm_diffusers import BFDCAutoencoderKL
-from fcdm_diffusers.evaluation.table import Row
+from fcdm_diffusers.evaluation.table import ScoreLine
 from fcdm_diffusers.training.settings import load_settings
 from fcdm_diffusers.training.stage2 import new_pipeline
 
@@ -33,7 +33,10 @@ def test_a_variant_differs_from_the_full_model_and_shares_only_an_equal_autoenco
 
 def test_the_table_gives_each_change_beside_the_papers(capsys):
     def seeds(**psnrs):
-        return [[Row("a", "random", 0.8, name, 0, both[seed], 0, 0) for name, both in psnrs.items()] for seed in (0, 1)]
+        return [
+            [ScoreLine("a", "random", 0.8, name, 0, both[seed], 0, 0) for name, both in psnrs.items()]
+            for seed in (0, 1)
+        ]
 
     named = {variant.name: variant for variant in VARIANTS}
     print_ablations(

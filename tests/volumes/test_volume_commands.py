@@ -101,7 +101,7 @@ def test_the_model_reaches_a_worker_that_is_not_forked(tmp_path, scan, monkeypat
 
 
 def test_noise_is_kept_with_advice_or_removed_on_record(tmp_path, monkeypatch):
-    monkeypatch.setattr("fcdm_diffusers.volumes.examination._GAIN_WORTH_TELLING", 0.1)
+    monkeypatch.setattr("fcdm_diffusers.volumes.preflight._GAIN_WORTH_TELLING", 0.1)
     data, said = noisy(2, 0.15), []
     scan = write_without_flats(tmp_path / "scan.h5", data, SPARSE)
     kept = inpaint_scan(scan, tmp_path / "kept.h5", values="line-integrals", log=said.append, **QUICK)
@@ -147,7 +147,7 @@ def test_a_fan_beam_is_filled_over_its_own_arc(tmp_path, views, sense):
 
 
 def test_rows_far_from_the_sources_plane_are_warned_of(tmp_path, monkeypatch):
-    monkeypatch.setattr("fcdm_diffusers.volumes.examination.CONE_LIMIT_DEGREES", 1.0)  # 1.7 rows
+    monkeypatch.setattr("fcdm_diffusers.volumes.preflight.CONE_LIMIT_DEGREES", 1.0)  # 1.7 rows
     scan = write_without_flats(tmp_path / "scan.h5", fan_integrals(2 * SPARSE, 7, 1), 2 * SPARSE)
     with pytest.warns(UserWarning, match="1 of these 2 rows lie at a cone angle over 1°.*--rows 2:5"):
         inpaint_scan(scan, tmp_path / "far.h5", rows=range(1, 3), beam="fan", **FAN, **QUICK)

@@ -6,16 +6,16 @@ import numpy as np
 
 from ...geometry.angles import gaps_after
 from ...geometry.beams import FanBeam
-from .evidence import Evidence
 from .mirror import match_mirror
 from .reconstruction import object_radius, reconstruction_costs
+from .sample import AxisSample
 
 _OPENINGS = (5, 10, 16, 24, 34, 48)  # Degrees, across the whole detector.
 # How low a fan's cost must be beside the parallel beam's. Simulated parallel scans stay above these.
 _MISMATCH, _OBJECTIVE, _TRUNCATED_OBJECTIVE = 0.7, 0.98, 0.9
 
 
-def fan_warning(evidence: Evidence) -> str | None:
+def fan_warning(evidence: AxisSample) -> str | None:
     """A warning if some fan fits the clearest slice clearly better than a parallel beam does."""
     if not evidence.slices:
         return None

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ...geometry.beams import ConeBeam, FanBeam
-from .evidence import Evidence, gather
 from .facing import facing_the_axis, level_rows, plain_fan, real_columns, with_sense_of
 from .mirror import mirror_center
 from .reconstruction import simplest_axis
+from .sample import AxisSample, gather
 from .slices import SEARCHED, Lost, Match, Unsure, in_arc_order, shows_object, tolerance
 
 _UNBIASED = 0.02  # More noise than this, over the contrast, leads both halves of the views astray alike.
@@ -61,7 +61,7 @@ def _find(
     return float(found), with_sense_of(beam, evidence.beam)
 
 
-def locate(evidence: Evidence) -> tuple[float, list[str]]:
+def locate(evidence: AxisSample) -> tuple[float, list[str]]:
     """The axis that the slices share, and a warning if it is unsure."""
     if not evidence.slices:
         return evidence.guess, []
@@ -72,7 +72,7 @@ def locate(evidence: Evidence) -> tuple[float, list[str]]:
     return center, [kind(f"The axis is unsure: {reason}. {_REMEDY}")] if reason else []
 
 
-def _measured_twice(evidence: Evidence, match: Match) -> tuple[float, str | None]:
+def _measured_twice(evidence: AxisSample, match: Match) -> tuple[float, str | None]:
     best, center = evidence.slices[0], match.center
     allowed = tolerance(best.survey.columns)
     if evidence.beam is None and not best.noisy:
@@ -86,7 +86,7 @@ def _measured_twice(evidence: Evidence, match: Match) -> tuple[float, str | None
     return center, None
 
 
-def _half_turn(evidence: Evidence, seam: Match) -> tuple[float, str | None]:
+def _half_turn(evidence: AxisSample, seam: Match) -> tuple[float, str | None]:
     """Weigh the seam against the reconstruction, which sees more in few clean views but is biased by noise."""
     slices, angles, best = evidence.best, evidence.angles, evidence.slices[0]
     columns, allowed = best.survey.columns, tolerance(best.survey.columns)
@@ -114,14 +114,14 @@ def _half_turn(evidence: Evidence, seam: Match) -> tuple[float, str | None]:
     return center, vague
 
 
-def _halves_agree(evidence: Evidence, center: float) -> bool:
+def _halves_agree(evidence: AxisSample, center: float) -> bool:
     """Whether the even and the odd views of the clearest slice each need the simplest reconstruction at `center`."""
     best, angles = evidence.slices[0], evidence.angles
     halves = (simplest_axis([replace(best, views=best.views[at::2])], angles[at::2], evidence.beam) for at in (0, 1))
     return all(abs(half.center - center) <= tolerance(best.survey.columns) for half in halves)
 
 
-def _rows_at_odds(evidence: Evidence, center: float) -> str | None:
+def _rows_at_odds(evidence: AxisSample, center: float) -> str | None:
     """One odd row among many is no reason for doubt, a quarter of them is."""
     allowed = tolerance(evidence.slices[0].survey.columns)
     sure = [found for found in evidence.matches if found.error <= allowed]

@@ -14,10 +14,10 @@ from torch import Tensor
 from ...geometry.angles import middle
 from ...geometry.beams import FanBeam
 from ...physics.interpolation import sample_columns
-from .evidence import Evidence, gather
 from .facing import facing_the_axis, level_rows, plain_fan, real_columns, with_sense_of
 from .fan_check import fan_warning
 from .finding import locate
+from .sample import AxisSample, gather
 from .slices import Lost, clearest, in_arc_order, shows_object, tolerance
 
 _BLANK = Lost("The rows that were sampled are blank, so the axis is taken to be in the middle. Give --center.")
@@ -176,7 +176,7 @@ def _shifted(stack: Tensor, shifts: np.ndarray) -> Tensor:
     return torch.stack([sample_columns(views, columns + shift) for views, shift in zip(stack, shifts, strict=True)])
 
 
-def _find_tilt(heights: np.ndarray, evidence: Evidence, faint: bool) -> tuple[float, list[str]]:
+def _find_tilt(heights: np.ndarray, evidence: AxisSample, faint: bool) -> tuple[float, list[str]]:
     """The tilt if it is clear and else 0, with a warning if one that would matter is likely all the same."""
     if len(heights) < 3:
         return 0.0, []

@@ -19,7 +19,7 @@ _COMMENT = re.compile(r"^\s*(?:#(?![A-Z/]+[!?A])|%|//)")  # but not a spreadshee
 
 
 @dataclass
-class Row:
+class TableLine:
     line: int
     cells: list[str]
     labels: dict[int, str] = field(default_factory=dict)  # of the cells that read "label: number"
@@ -44,14 +44,14 @@ class _Table:
         return any(map(ANGLE_WORD.search, [*self.heading, *(line for _, line in self.lines[-1:])]))
 
 
-def split_table(path: Path, text: str, column: str | None) -> tuple[list[str], list[Row]]:
+def split_table(path: Path, text: str, column: str | None) -> tuple[list[str], list[TableLine]]:
     """`split_lines` of the one table in `text` that holds angles."""
     if bracketed := re.fullmatch(r"\s*(?:[\w.]+\s*=\s*)?(?:[\w.]+\()?\[([^a-df-z]*)\]\)?\s*", text):
-        return [], [Row(1, re.split(r"[\s,;\[\]]+", bracketed[1].strip(", \r\n[]")))]
+        return [], [TableLine(1, re.split(r"[\s,;\[\]]+", bracketed[1].strip(", \r\n[]")))]
     return split_lines(path, _table_of_angles(path, text, column))
 
 
-def split_lines(path: Path, numbered: Iterable[tuple[int, str]]) -> tuple[list[str], list[Row]]:
+def split_lines(path: Path, numbered: Iterable[tuple[int, str]]) -> tuple[list[str], list[TableLine]]:
     """The comments above the first number, and the other lines as cells."""
     comments: list[str] = []
     lines: dict[int, str] = {}
@@ -74,7 +74,7 @@ def split_lines(path: Path, numbered: Iterable[tuple[int, str]]) -> tuple[list[s
         cells = [cell.strip().removeprefix("=").strip("'\" ") for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
-        rows.append(Row(number, [re.sub(r"^(\d+):$", r"\1", cell) for cell in cells]))
+        rows.append(TableLine(number, [re.sub(r"^(\d+):$", r"\1", cell) for cell in cells]))
     _take_labels_off(rows)
     for row in rows:
         if delimiter != " " and any(row.numeric()):
@@ -119,7 +119,7 @@ def _table_of_angles(path: Path, text: str, column: str | None) -> list[tuple[in
     return first.lines
 
 
-def _take_labels_off(rows: list[Row]) -> None:
+def _take_labels_off(rows: list[TableLine]) -> None:
     """Turn cells such as "angle: 1.8" into numbers, where line after line has the same label."""
     found = [
         (row, index, match[1], match[2].strip())

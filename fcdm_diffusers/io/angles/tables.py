@@ -8,7 +8,7 @@ import numpy as np
 
 from ..frames import Angles, listed
 from ..text import LARGEST_FILE, decode
-from .cells import ANGLE_WORD, NUMBER, UNIT_WORD, Row, split_table
+from .cells import ANGLE_WORD, NUMBER, UNIT_WORD, TableLine, split_table
 
 _COUNTER_WORD = re.compile(
     r"index|idx|frame|image|img|count|number|(?<![a-z])(?:nr|no|id|num|n)(?![a-z])|#", re.IGNORECASE
@@ -54,7 +54,7 @@ def read_angle_file(path: Path, column: str | None = None) -> Angles:
     return Angles(_values(body, index), path.name, units[0] if units else None)
 
 
-def _with_labels(headings: list[str], body: list[Row]) -> list[str]:
+def _with_labels(headings: list[str], body: list[TableLine]) -> list[str]:
     """A label in the cells, or in the cells before them, says more than a heading that may have slipped."""
     labels = dict(body[0].labels)
     for index in range(1, len(headings)):
@@ -75,11 +75,11 @@ def _with_labels(headings: list[str], body: list[Row]) -> list[str]:
     ]
 
 
-def _words(rows: list[Row]) -> list[str]:
+def _words(rows: list[TableLine]) -> list[str]:
     return [cell for row in rows for cell, numeric in zip(row.cells, row.numeric(), strict=True) if not numeric]
 
 
-def _as_one_list(rows: list[Row]) -> list[Row]:
+def _as_one_list(rows: list[TableLine]) -> list[TableLine]:
     """One row for each number, if the file is a list that runs along its lines and not a table."""
     rows = [row for row in rows if sum(row.numeric()) > len(row.cells) / 2]
     wide = [row for row in rows if len(row.cells) > 3]
@@ -87,15 +87,15 @@ def _as_one_list(rows: list[Row]) -> list[Row]:
     if len(named) == 1 and len(rows) < len(named[0].cells):  # a table on its side
         rows = wide = named
     if len(wide) == 1 and len(rows) <= 3:
-        return [Row(wide[0].line, [cell]) for cell in wide[0].cells[0 if wide[0].numeric()[0] else 1 :]]
+        return [TableLine(wide[0].line, [cell]) for cell in wide[0].cells[0 if wide[0].numeric()[0] else 1 :]]
     if len(rows) < 2 or not all(all(row.numeric()) for row in rows) or len(rows[0].cells) == 1:
         return []
-    cells = [Row(row.line, [cell]) for row in rows for cell in row.cells]
+    cells = [TableLine(row.line, [cell]) for row in rows for cell in row.cells]
     steps = np.diff(_values(cells, 0))
     return cells if steps.min() * steps.max() > 0 and np.ptp(steps) < 0.5 * np.abs(steps).min() else []
 
 
-def _fits(row: Row, usual: tuple[bool, ...]) -> bool:
+def _fits(row: TableLine, usual: tuple[bool, ...]) -> bool:
     """Whether a row is one of the table's own, and not a title, a heading or a total."""
     numeric = row.numeric()
     if len(numeric) == len(usual) and (row.labels or (numeric[0] and usual[0])):
@@ -109,7 +109,7 @@ def _headings(above: list[list[str]], width: int) -> list[str]:
     return [" ".join(cells[column] for cells in full).strip() for column in range(width)]
 
 
-def _values(body: list[Row], column: int) -> np.ndarray:
+def _values(body: list[TableLine], column: int) -> np.ndarray:
     found = (NUMBER.fullmatch(row.cell(column)) for row in body)
     return np.array([float(match[1].replace(",", ".")) if match else np.nan for match in found])
 
@@ -135,7 +135,9 @@ def _spans_a_turn(values: np.ndarray) -> bool:
     return bool(2.5 < np.ptp(values) < 6.3 or 150 < np.ptp(values) < 361)
 
 
-def _choose_column(path: Path, body: list[Row], usual: tuple[bool, ...], headings: list[str], given: str | None) -> int:
+def _choose_column(
+    path: Path, body: list[TableLine], usual: tuple[bool, ...], headings: list[str], given: str | None
+) -> int:
     numeric = [index for index, found in enumerate(usual) if found]
     choices = listed((f"{index + 1} {headings[index]}".strip() for index in numeric), 20)
     if given is not None:
@@ -171,7 +173,7 @@ def _choose_column(path: Path, body: list[Row], usual: tuple[bool, ...], heading
     return left[0]
 
 
-def _in_frame_order(body: list[Row], angle_column: int) -> list[Row]:
+def _in_frame_order(body: list[TableLine], angle_column: int) -> list[TableLine]:
     """Undo a spreadsheet's sorting, where a column of file names or frame numbers tells the frames' order."""
     for column in range(len(body[0].cells)):
         if all(re.search(r"\d\D*\.(?:tiff?|fits?|edf|mrc)$", row.cell(column), re.IGNORECASE) for row in body):

@@ -28,7 +28,7 @@ _GAIN_WORTH_TELLING = 0.5  # dB
 
 
 class Checked(Protocol):
-    """What the examination needs of the model."""
+    """What the preflight needs of the model."""
 
     method: Method
     angles: np.ndarray

@@ -29,7 +29,7 @@ _SENSE_UNSURE = (
 
 
 @dataclass(frozen=True)
-class Evidence:
+class AxisSample:
     """Slices that show something, the clearest first; their angles; and the beam, with its sense."""
 
     slices: list[Slice]
@@ -83,18 +83,18 @@ class Evidence:
         return [_DIFFERENTIAL] * self.differential + [_SENSE_UNSURE] * self.sense_unsure
 
 
-def gather(stack: Tensor, angles: np.ndarray, center: float | None, beam: FanBeam | None, most: int = 8) -> Evidence:
+def gather(stack: Tensor, angles: np.ndarray, center: float | None, beam: FanBeam | None, most: int = 8) -> AxisSample:
     """Pick up to `most` slices, or more noisy ones, tell whether they are derivatives, and settle the beam's sense."""
     if beam is not None:
         beam.check_width(stack.shape[-1])
     guess = middle(stack.shape[-1]) if center is None else center
-    evidence = _with_sense(Evidence(_pick(stack, most), angles, beam, guess))
+    evidence = _with_sense(AxisSample(_pick(stack, most), angles, beam, guess))
     if not evidence.slices or not evidence.slices[0].balanced:
         return evidence
     even, odd = evidence.mismatch(), evidence.mismatch(odd=True)
     if even < 0.02 or odd > 0.8:
         return evidence
-    integrals = _with_sense(Evidence(_pick(integrate(stack), most), angles, beam, guess, differential=True))
+    integrals = _with_sense(AxisSample(_pick(integrate(stack), most), angles, beam, guess, differential=True))
     if not integrals.slices:
         return evidence
     # Sharp derivatives match poorly across sparse views, even negated. Their integrals match well.
@@ -107,7 +107,7 @@ def _pick(stack: Tensor, most: int) -> list[Slice]:
     return clearest(stack, _POOLED_SLICES) if slices and slices[0].noisy and len(stack) > most else slices
 
 
-def _with_sense(evidence: Evidence) -> Evidence:
+def _with_sense(evidence: AxisSample) -> AxisSample:
     beam, slices = evidence.beam, evidence.slices
     if beam is None or beam.sense is not None:
         return evidence
@@ -115,7 +115,7 @@ def _with_sense(evidence: Evidence) -> Evidence:
         return replace(evidence, beam=replace(beam, sense=1))
     few = slices if slices[0].noisy else evidence.best
     trials = [replace(evidence, slices=few, beam=replace(beam, sense=sense)) for sense in (1, -1)]
-    best, other = sorted(trials, key=Evidence.mismatch)
+    best, other = sorted(trials, key=AxisSample.mismatch)
     lead = other.mismatch() / max(best.mismatch(), 1e-12)
     if turn_of(evidence.angles) == math.pi and lead < _CLEAR_SENSE:
         # Few rays have an opposite one, but all of them take part in a reconstruction.
