@@ -42,7 +42,8 @@ def settle(name: str, recording: Recording, angles: np.ndarray, usable: np.ndarr
             )
         if len(stated) == count and np.isfinite(stated[usable]).any():
             moves = _without_gaps(stated)
-            if recording.shifts is not None:  # they undo the jitter, and leave the steady part
+            # Shifts undo the jitter, and leave the steady part. Without a pixel size, the views must give them.
+            if recording.shifts is not None or not instrument.voxel_size:
                 moves = _straightened(moves) if travels(moves[usable], instrument) else 0 * moves
             found[field] = moves - moves[usable[0]] if np.ptp(moves[usable]) > _least(instrument) else None
     if found["heights"] is None and recording.pitch:

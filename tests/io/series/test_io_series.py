@@ -95,7 +95,7 @@ def test_a_slight_change_is_a_warning_and_one_turn_can_be_chosen(tmp_path):
             open_scan(path, frames=frames)
 
 
-def test_a_climbing_stage_is_refused(tmp_path):
+def test_without_a_pixel_size_a_climbing_stage_is_refused_and_a_jittering_one_is_read(tmp_path):
     fields = {"definition": "NXtomo", "instrument/detector/data": integrals(), "sample/rotation_angle": DEGREES}
 
     def scan(name, heights):
