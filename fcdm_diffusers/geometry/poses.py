@@ -89,7 +89,7 @@ class Poses:
         source, detector, across, down = self.vectors.swapaxes(0, 1)
         origin, onward = (detector, source) if self.parallel else (source, detector - source)
         inverse = np.linalg.inv(np.stack([across, down, onward], 2))
-        column, row, depth = ((points - origin[:, None]) @ inverse.mT).transpose(2, 0, 1)
+        column, row, depth = (inverse @ points.mT - inverse @ origin[..., None]).swapaxes(0, 1)
         if not self.parallel:
             column, row = (np.where(depth > 1e-9, part / np.maximum(depth, 1e-9), 1e9) for part in (column, row))
         return row + middle(self.rows), column + middle(self.columns)

@@ -43,8 +43,7 @@ class Shares:
         densities = np.empty(points.shape[:2])
         for view, here in enumerate(points):
             others = some.select(near := (low <= high[view]) & (high >= low[view]))
-            theirs = unit(others.vectors[:, :1] if poses.parallel else here - others.vectors[:, :1])
-            angles = np.arcsin(dot(theirs, across[view]).clip(-1, 1))
+            angles = np.arcsin(_along(others, here, across[view]).clip(-1, 1))
             densities[view] = counts[near] @ (
                 _trust(others, *others.pixels_of(here)) * np.exp(-0.5 * (angles / width) ** 2)
             )
@@ -69,6 +68,15 @@ class Shares:
             for at, count, cells in ((rows, poses.rows, _ROWS), (columns, poses.columns, _COLUMNS))
         )
         return stride * (self.lattice[near[:, None], down, across] * (_trust(poses, rows, columns) > 0)).sum(0)
+
+
+def _along(poses: Poses, points: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """The cosine between each view's ray through `(points, 3)` and that point's direction: `(views, points)`."""
+    sources = poses.vectors[:, 0]
+    if poses.parallel:
+        return unit(sources) @ directions.T
+    squares = dot(points, points) - 2 * sources @ points.T + dot(sources, sources)[:, None]
+    return (dot(points, directions) - sources @ directions.T) / np.sqrt(squares.clip(1e-12))
 
 
 def _trust(poses: Poses, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
