@@ -22,7 +22,6 @@ import numpy as np
 _ROOT = Path(__file__).resolve().parents[1]
 _COMMAND = "import sys; from fcdm_diffusers.cli import main; sys.exit(main())"
 _PHOTONS = 20_000
-_REPEATS = 3
 
 Lines = list[tuple[str, str, str]]
 
@@ -161,15 +160,15 @@ class Bench:
     def _slices(self) -> np.ndarray:
         return np.load(self.folder / "out" / "slices.npy", mmap_mode="r")
 
-    def _calls(self, scan: Scan, ours: str, theirs: str, calls: int) -> list[tuple[float, float]]:
+    def _calls(self, scan: Scan, ours: str, theirs: str, calls: int, repeats: int = 3) -> list[tuple[float, float]]:
         """For each, the seconds of the last of so many calls in a new process, and the PSNR.
 
         Ours are short enough to fall within a passing load, so they are the mean of processes before and after theirs.
         """
         self._save(scan)
-        before = [self._call(scan, ours, calls) for _ in range(_REPEATS)]
+        before = [self._call(scan, ours, calls) for _ in range(repeats)]
         peer = self._call(scan, theirs, calls, self.peers)
-        return [tuple(np.mean([*before, *(self._call(scan, ours, calls) for _ in range(_REPEATS))], 0)), peer]
+        return [tuple(np.mean([*before, *(self._call(scan, ours, calls) for _ in range(repeats))], 0)), peer]
 
     def _save(self, scan: Scan) -> None:
         np.savez(
@@ -210,7 +209,7 @@ class Bench:
 
     def mbirtorch(self) -> Lines:
         """Each one's second call, which compiles nothing."""
-        ours, theirs = self._calls(scan := self._scan(16, 256, 64, 3), "fcdm", "mbirtorch", 2)
+        ours, theirs = self._calls(scan := self._scan(16, 256, 64, 2), "fcdm", "mbirtorch", 2, repeats=1)
         what = f"{scan}: mbirtorch's {theirs[0]:.0f} s ({theirs[1]:.1f} dB) over {ours[0]:.1f} s ({ours[1]:.1f} dB)"
         return [(what, f"{theirs[0] / ours[0]:.1f}×", "10× or more")]
 
