@@ -12,7 +12,7 @@ test: $(VENV)/.test
 
 # What touches the Hugging Face libraries, on the oldest versions that setup.cfg allows.
 test-oldest: $(VENV)-oldest/.test
-	$(VENV)-oldest/bin/pytest tests/pipelines tests/models tests/schedulers tests/training
+	$(VENV)-oldest/bin/pytest -n 2 --dist worksteal tests/pipelines tests/models tests/schedulers tests/training
 
 # `fcdm demo` outside the checkout, installed from the last commit's wheel and from its git URL.
 test-install:
@@ -46,5 +46,5 @@ $(VENV)/.test $(VENV)/.benchmarks $(VENV)/.gpu-check: $(VENV)/.%: $(VENV)/.base
 
 $(VENV)-oldest/.test: setup.cfg constraints-oldest.txt
 	$(PYTHON) -m venv $(VENV)-oldest
-	$(VENV)-oldest/bin/pip install --quiet -c constraints-oldest.txt -e . pytest tensorboard
+	$(VENV)-oldest/bin/pip install --quiet -c constraints-oldest.txt -e . pytest pytest-xdist tensorboard
 	touch $@

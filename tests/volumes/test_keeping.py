@@ -150,7 +150,10 @@ def test_a_stop_at_any_rename_leaves_an_output_with_its_own_record(scan, monkeyp
     assert "Resuming: 3 of 3 rows are done." in said and not [*Path().glob("*partial"), *Path().glob(".*")]
 
 
-def test_a_signal_waits_for_the_renames(scan, monkeypatch):
+def test_a_signal_waits_for_the_renames(scan, monkeypatch, request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
+
     def replace_and_signal(source, target):
         replace(source, target)
         if source.name == "out.tif":

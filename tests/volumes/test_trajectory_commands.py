@@ -125,7 +125,7 @@ def test_a_spoilt_first_vector_is_not_taken_for_a_title(tmp_path):
     [
         (HELIX.vectors[:-1], {}, "46 projections, but vectors for 45"),
         (HELIX.vectors[:, :11], {}, "Line 1 .* has not 12 numbers"),
-        (HELIX.vectors * np.where(np.arange(46) == 7, np.inf, 1)[:, None], {}, "view 7 are not all finite"),
+        (HELIX.vectors + np.where(np.arange(46) == 7, np.inf, 0)[:, None], {}, "view 7 are not all finite"),
         (HELIX.vectors * np.repeat([1, 1, 1, -1], 3), {}, "No object gives these views.*--force"),
         (HELIX.vectors, {"center": 3}, "leave out --center"),
         (HELIX.vectors, {"size": 20}, "give --shape"),

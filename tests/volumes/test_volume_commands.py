@@ -63,7 +63,7 @@ def test_each_flag_is_a_keyword_with_the_same_default(monkeypatch, command, job)
     assert fcdm(command, "a", "-o", "b") == 0
     known = inspect.signature(job).parameters
     assert set(known) - set(given) == {"progress"}
-    assert set(inspect.signature(open_scan).parameters) - set(known) == {"path"}
+    assert set(inspect.signature(open_scan).parameters) - set(known) == {"path", "series"}
     assert all(given[name] == known[name].default for name in given.keys() - {"scan", "output", "log"})
 
 
