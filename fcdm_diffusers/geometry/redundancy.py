@@ -35,15 +35,14 @@ class Shares:
         taken, counts = np.array([group[len(group) // 2] for group in groups]), np.array([len(one) for one in groups])
         some, width = poses.select(taken), max(0.8 * step * counts.mean(), 0.1)
         at = np.linspace(0, poses.rows - 1, _ROWS), np.linspace(0, poses.columns - 1, _COLUMNS)
-        points, directions = (
-            part.reshape(len(some), -1, 3) for part in (some.midpoints(*at, flatness), some.rays(*at)[1])
-        )
-        across = unit(np.cross(directions, np.cross(some.vectors[:, 2:3], directions)))
         own, (low, high) = _trust(some, *np.meshgrid(*at, indexing="ij")).ravel(), heights[:, taken]
-        densities = np.empty(points.shape[:2])
-        for view, here in enumerate(points):
+        densities = np.empty((len(some), _ROWS * _COLUMNS))
+        for view in range(len(some)):
+            one = some.select(slice(view, view + 1))
+            here, directions = (part.reshape(-1, 3) for part in (one.midpoints(*at, flatness), one.rays(*at)[1]))
+            across = unit(one.vectors[0, 2] - directions * (directions @ one.vectors[0, 2])[:, None])
             others = some.select(near := (low <= high[view]) & (high >= low[view]))
-            angles = np.arcsin(_along(others, here, across[view]).clip(-1, 1))
+            angles = np.arcsin(_along(others, here, across).clip(-1, 1))
             densities[view] = counts[near] @ (
                 _trust(others, *others.pixels_of(here)) * np.exp(-0.5 * (angles / width) ** 2)
             )
