@@ -1,4 +1,4 @@
-"""The flags of the three training scripts."""
+"""The flags of the training scripts."""
 
 import argparse
 from collections.abc import Sequence
@@ -10,11 +10,17 @@ from .starting import parse, status_of
 
 __all__ = ["main"]
 
+_WHAT: dict[int | str, str] = {
+    "prior": "the slice prior",
+    "wedge": "the slice prior's network for missing wedges",
+    1: "the BFDC autoencoder",
+    2: "the denoiser, and save a pipeline",
+}
+
 
 def _parser(stage: int | str, presets: Path) -> argparse.ArgumentParser:
     names = ", ".join(sorted(file.stem for file in presets.glob("*.toml")))
-    what = {"prior": "the slice prior", 1: "the BFDC autoencoder", 2: "the denoiser, and save a pipeline"}[stage]
-    parser = argparse.ArgumentParser(description=f"Train {what}. The same command resumes a stopped run.")
+    parser = argparse.ArgumentParser(description=f"Train {_WHAT[stage]}. The same command resumes a stopped run.")
     add = parser.add_argument
     add("--preset", default="small", help=f"{names}, or a TOML file (default: %(default)s)")
     add("--set", nargs="+", action="extend", default=[], metavar="SECTION.NAME=VALUE", help="change the preset")
@@ -41,7 +47,7 @@ def _parser(stage: int | str, presets: Path) -> argparse.ArgumentParser:
 
 
 def main(stage: int | str, presets: Path, argv: Sequence[str] | None = None) -> int:
-    """Train "prior", or stage 1 or 2, with the presets of that folder, and return the exit status."""
+    """Train "prior", "wedge", or stage 1 or 2, with the presets of that folder, and return the exit status."""
     parser = _parser(stage, presets)
     args = parse(parser, argv)
     preset = Path(args.preset) if args.preset.endswith(".toml") else presets / f"{args.preset}.toml"
@@ -58,7 +64,7 @@ def main(stage: int | str, presets: Path, argv: Sequence[str] | None = None) -> 
 
     from ..training.jobs import Job
     from ..training.loop import Paused
-    from ..training.runs import run_prior, run_stage1, run_stage2
+    from ..training.runs import run_prior, run_stage1, run_stage2, run_wedge
     from ..training.settings import load_settings
 
     output = args.output or Path("runs", preset.stem)
@@ -75,14 +81,15 @@ def main(stage: int | str, presets: Path, argv: Sequence[str] | None = None) -> 
         "push_to_hub",
         "private",
     )
-    name, section = ("prior", "rounds") if stage == "prior" else (f"stage{stage}",) * 2
+    name = stage if isinstance(stage, str) else f"stage{stage}"
+    section = "rounds" if name == "prior" else name
 
     def train() -> None:
         settings = load_settings(preset, args.set + [f"{section}.steps={args.max_steps}"] * bool(args.max_steps))
         choices = {"scan_options": scan_options(args), **{flag: getattr(args, flag) for flag in same}}
         job = Job(settings, preset.stem, output, args.cache or output / "cache", **choices)
         try:
-            {"prior": run_prior, "stage1": run_stage1, "stage2": run_stage2}[name](job)
+            {"prior": run_prior, "wedge": run_wedge, "stage1": run_stage1, "stage2": run_stage2}[name](job)
         except Paused as pause:
             print(pause)
 

@@ -19,11 +19,12 @@ from ..physics import ConeBeam, FanBeam
 from ..physics.devices import CPU
 from ..recon.evidence import Neighbour, Plane, SliceState, gather_evidence
 from ..recon.rounds import run_round
+from ..recon.statistics import binomial_blur
 from .cache import Tensors, digest, folder_for, kept
 from .problems import ConeProblem, Problem, Slices, problem_of
 from .scans import Scans, as_volume
 from .simulation import SimulatedScans
-from .sparse import remove_views
+from .sparse import SparseVolume, remove_views
 
 _States = list[tuple[SliceState, list[Neighbour]]]
 _WINDOW = 448  # Of a larger slice, only a random square of this size is kept.
@@ -170,14 +171,21 @@ def start_of(
 ) -> Tensors:
     """The measured views of example `number` and their geometry, and each slice after the TV pass and in truth."""
     sparse = remove_views(as_volume(scans[number % len(scans)]), ratios, number)
+    return started(sparse, guide, device, number % len(scans))
+
+
+def started(sparse: SparseVolume, guide: SlicePriorModel | None, device: torch.device, number: int) -> Tensors:
+    """`start_of`, for scan `number` under a mask."""
     volume = sparse.volume
     geometry = json.dumps([volume.center, volume.beam and asdict(volume.beam), sparse.pixel])
     parts = {"views": sparse.measured().to(device), "angles": torch.from_numpy(sparse.angles[~sparse.missing])}
     parts["geometry"] = torch.tensor(list(geometry.encode()), dtype=torch.uint8)
     problem = sparse_problem(parts)
     if not all(problem.units):
-        raise ValueError(f"A slice of training scan {number % len(scans)} is blank.")
+        raise ValueError(f"A slice of training scan {number} is blank.")
     images, steps = guess = problem.start()
+    if problem.geometry.arc:  # Its start has sharp errors, finer than the full scan's views can mend.
+        guess = [binomial_blur(binomial_blur(image)) for image in images], steps
     if guide is not None:
         for index in range(len(guide.rounds)):
             guess = _after_round(guide, index, problem.with_neighbours(*guess))

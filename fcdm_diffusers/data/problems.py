@@ -22,6 +22,7 @@ _TRUTH_ITERATIONS = 2
 class _Problem:
     """`views` are the measured `(rows, views, columns)`. Each slice has a unit of its own, in those of the views."""
 
+    geometry: Geometry
     units: list[float]
     indices: range
     """Of the slices, where slice k is level with row k."""
@@ -41,9 +42,10 @@ class _Problem:
 
 
 class RowsProblem(_Problem):
-    def __init__(self, views: Tensor, angles: np.ndarray, center: float, beam: FanBeam | None, pixel: float) -> None:
-        self._solver, self._center = SliceSolver(angles, views.shape[-1], beam, pixel=pixel), center
-        self._blanks = [self._solver.blank(row, center) for row in views]
+    def __init__(self, views: Tensor, geometry: Geometry, pixel: float) -> None:
+        self.geometry, self._center = geometry, geometry.center
+        self._solver = SliceSolver(geometry.angles, geometry.columns, geometry.beam, pixel=pixel)
+        self._blanks = [self._solver.blank(row, self._center) for row in views]
         self.units, self.indices = [blank.found.contrast for blank in self._blanks], range(len(views))
 
     def start(self) -> tuple[Slices, Slices]:
@@ -71,7 +73,7 @@ class RowsProblem(_Problem):
 
 class ConeProblem(_Problem):
     def __init__(self, views: Tensor, geometry: Geometry, pixel: float) -> None:
-        self._solver = VolumeSolver(views, geometry, pixel=pixel)
+        self.geometry, self._solver = geometry, VolumeSolver(views, geometry, pixel=pixel)
         self.indices = self._solver.slices
         self.units = [self._solver.found.contrast] * len(self.indices)
 
@@ -118,6 +120,4 @@ Problem = RowsProblem | ConeProblem
 
 def problem_of(views: Tensor, angles: np.ndarray, center: float, beam: FanBeam | None, pixel: float) -> Problem:
     geometry = Geometry(angles, len(views), views.shape[-1], np.full(len(views), center), beam)
-    if geometry.is_cone or geometry.is_volume:
-        return ConeProblem(views, geometry, pixel)
-    return RowsProblem(views, angles, center, beam, pixel)
+    return (ConeProblem if geometry.is_cone or geometry.is_volume else RowsProblem)(views, geometry, pixel)

@@ -14,6 +14,7 @@ from .coverage import Coverage
 from .poses import Poses, Shape
 from .ranges import grown, overlap
 from .stage import Stage
+from .wedge import Arc
 
 if TYPE_CHECKING:
     from .trajectory import Trajectory
@@ -265,6 +266,11 @@ class Geometry:
         return (
             self.coverage.trial_rows(heights_of) if self.is_cone else range(0, self.rows, math.ceil(self.rows / count))
         )
+
+    @property
+    def arc(self) -> Arc | None:
+        """The measured directions, if this is a limited-angle scan."""
+        return Arc.of(self.angles, math.atan(self.columns / 2 / self.beam.focal_length) if self.beam else 0.0)
 
     def gap_warning(self) -> str | None:
         """A sentence if this is a limited-angle scan."""

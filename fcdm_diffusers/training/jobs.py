@@ -22,14 +22,15 @@ from ..data.recorded import recorded_split
 from ..data.sets import Split
 from ..data.simulation import SimulatedScans
 from ..data.slices import SliceFolder, VolumeFolder
+from ..data.wedges import SimulatedWedges
 from ..physics.devices import CPU, choose_device, gpu_kind
 from ..pipelines import hub
 from ..recon.precision import has_fast_bfloat16
 from .loop import Run
 from .settings import Settings
 
-_SECTIONS = {"prior": ("rounds", "prior"), "stage1": ("stage1", "losses", "vae")}
-_SECTIONS["stage2"] = ("stage2", "unet", "mask_encoder", "scheduler")
+_SECTIONS: dict[str, tuple[str, ...]] = {"prior": ("rounds", "prior"), "stage1": ("stage1", "losses", "vae")}
+_SECTIONS |= {"wedge": ("wedge", "prior"), "stage2": ("stage2", "unet", "mask_encoder", "scheduler")}
 _FREE = ("save_every", "validate_every", "workers", "minutes", "together")  # They leave a stage's result as it is.
 
 
@@ -84,6 +85,12 @@ def _simulated(job: Job, stage: str, has_prior: bool) -> Split:
         f"{len(part)} real {name}" for name, part in (("slices", objects.slices), ("volumes", objects.volumes)) if part
     ]
     real = f", {data.slice_share:.0%} of them of {' and '.join(counts)}" if counts else ""
+    if stage == "wedge":
+        train, held = (
+            SimulatedWedges(count, seed, data.wedge_columns, objects, data.fan_share)
+            for count, seed in ((data.wedge_examples, (data.seed, 5)), (data.validation_examples, (0, 6)))
+        )
+        return Split(train, held, f"{len(train)} simulated limited-angle scans{real}")
     # The two stages must see what the prior does on scans that it was not trained on.
     seeds = (0, 1) if stage == "prior" or not has_prior else (3, 4)
     count = data.prior_examples if stage == "prior" else data.simulated_scans

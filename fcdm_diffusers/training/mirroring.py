@@ -6,7 +6,8 @@ from itertools import cycle
 import torch
 from torch import Tensor, nn
 
-from ..models.prior import RoundNet, SlicePriorModel
+from ..models.prior import SlicePriorModel
+from ..models.rounds import RoundNet
 from ..recon.evidence import Plane
 
 Turn = Callable[[Tensor], Tensor]

@@ -12,6 +12,7 @@ from ..data.examples import Examples
 from ..data.prior_examples import PriorExamples, WholeScans
 from ..data.scans import Scans
 from ..data.sets import Split, TrainingData
+from ..data.wedges import WedgeExamples
 from ..models import BFDCAutoencoderKL, SlicePriorModel
 from ..pipelines import FCDMInpaintPipeline, checkpoints
 from ..recon.fills import require_prior
@@ -23,6 +24,9 @@ from .settings import StageSettings
 from .stage1 import AutoencoderStage, autoencoder_from
 from .stage2 import DenoiserStage, new_pipeline
 from .unrolled import UnrolledStage
+from .wedge import WedgeStage
+
+_WEDGE_NET = {"format_version": 4, "wedge_channels": (32, 48, 80, 112), "wedge_layers": (1, 1, 1, 2)}
 
 
 def _refuse_to_overwrite(job: Job, first_stage: str, loss: str) -> None:
@@ -164,6 +168,47 @@ def run_prior(job: Job) -> None:
         stored = prior.half() if settings.pipeline.half_precision_weights else prior
         _save_part(job, stored, "prior", {**record, "prior": facts})
     if main:
+        job.upload()
+    run.accelerator.end_training()
+
+
+def with_wedge_net(prior: SlicePriorModel, **sizes: Any) -> SlicePriorModel:
+    """The prior itself if it has a network for wedges, and else a copy with a new one of these `sizes`."""
+    if prior.wedge is not None:
+        return prior
+    if prior.config.format_version < 3:
+        raise ValueError("A prior of format 2 cannot take a network for wedges. Start from fcdm-small.")
+    grown = SlicePriorModel.from_config({**prior.config, **_WEDGE_NET, **sizes})
+    grown.rounds.load_state_dict(prior.rounds.state_dict())
+    return grown
+
+
+def train_wedge(job: Job, prior: SlicePriorModel, split: Split, schedule: StageSettings) -> tuple[Run, dict[str, Any]]:
+    """Train the prior's network for wedges on the limited-angle scans of `split`. Also returns the record's facts."""
+    assert prior.wedge is not None
+    run, stage, facts = start_run(job, "wedge", split, [prior]), WedgeStage(prior.wedge), job.facts(split)
+    examples, held = (WedgeExamples(scans, job.cache) for scans in (split.train, split.validation))
+    data = TrainingData(examples, held, len(split.train), len(split.validation), job.settings.data.workers)
+    facts |= train(stage, data, schedule, run)
+    prior.cpu()
+    return run, facts
+
+
+def run_wedge(job: Job) -> None:
+    """Add a network for wedges to the pipeline `start_from`, or train its own further."""
+    _refuse_to_overwrite(job, WedgeStage.name, "which")
+    if not job.start_from or job.data:
+        raise ValueError("Give a trained pipeline as --from, and no --data: `fcdm adapt --arc` learns from scans.")
+    pipeline, record, slower = fine_tuning(job, job.settings.wedge)
+    require_prior(pipeline, "a network for wedges")
+    schedule = job.settings.wedge if pipeline.prior.wedge is None else slower
+    torch.manual_seed(job.seed)
+    prior = with_wedge_net(pipeline.prior, **{key: one for key, one in job.settings.prior.items() if "wedge" in key})
+    pipeline.register_modules(prior=prior)
+    pipeline.register_to_config(format_version=prior.config.format_version)
+    run, facts = train_wedge(job, prior, split_for(job, "wedge", True), schedule)
+    if run.accelerator.is_main_process:
+        save_pipeline(job, pipeline, {**record, "wedge": facts})
         job.upload()
     run.accelerator.end_training()
 

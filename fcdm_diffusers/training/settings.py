@@ -33,6 +33,9 @@ class DataSettings:
     prior_columns: tuple[int, int] = (176, 400)
     prior_examples: int = 1100
     """The same as `rows`, `columns` and `cached_examples`, for training the prior."""
+    wedge_columns: tuple[int, int] = (104, 176)
+    wedge_examples: int = 1000
+    """The same for its network for wedges, whose scans have one row."""
     resize: int = 0
     """Bring every sinogram to this many views and columns; 0 leaves them."""
     patients: bool = False
@@ -117,6 +120,8 @@ class Settings:
     pipeline: PipelineSettings
     rounds: StageSettings
     """Of each round of the prior."""
+    wedge: StageSettings
+    """Of its network for wedges. A batch counts new scans, and each brings about twelve rounds."""
     # The arguments of each component's class.
     prior: dict[str, Any] = field(default_factory=dict)
     vae: dict[str, Any] = field(default_factory=dict)
@@ -137,6 +142,7 @@ _DEFAULTS["unet"] = {
     for key in ("block_out_channels", "layers_per_block")  # The rest follows from the other components.
 }
 _ROUNDS = {"steps": 1000, "batch_size": 12, "crop": [64, 64], "optimizer": "muon", "learning_rate": 2e-3}
+_WEDGE = {"steps": 1000, "batch_size": 1, "optimizer": "muon", "learning_rate": 2e-3}
 
 
 def _checked(section: str, key: str, value: Any) -> Any:
@@ -177,6 +183,6 @@ def load_settings(preset: Path, overrides: Iterable[str] = ()) -> Settings:
 
 def settings_of(tables: dict[str, dict[str, Any]]) -> Settings:
     """The settings with these values, by section, and otherwise the defaults."""
-    tables = tables | {"rounds": _ROUNDS | tables.get("rounds", {})}
+    tables = tables | {"rounds": _ROUNDS | tables.get("rounds", {}), "wedge": _WEDGE | tables.get("wedge", {})}
     parts = {name: {key: _checked(name, key, value) for key, value in table.items()} for name, table in tables.items()}
     return Settings(**{**parts, **{name: _MAKERS[name](**parts.get(name, {})) for name in _SECTIONS}})
