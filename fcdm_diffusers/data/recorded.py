@@ -48,7 +48,9 @@ class RecordedScan:
         self.views, self.columns, self._height = len(scan.angles), scan.columns, scan.rows
         self.has_adjacent_rows = scan.has_adjacent_rows
         self.cone: Coverage | None = None
-        if (geometry := Geometry.circular(scan.angles, scan.rows, scan.columns, axis.center, self.beam)).couples_rows:
+        geometry = Geometry.circular(scan.angles, scan.rows, scan.columns, axis.center, self.beam)
+        self.arc = geometry.arc
+        if geometry.couples_rows:
             self.cone = geometry.coverage
             nearest = sorted(self.rows, key=self.cone.stray)
             nearest = nearest[: max(_FEWEST_CONE_ROWS, sum(self.cone.stray(row) <= _MOST_STRAY for row in nearest))]

@@ -13,6 +13,7 @@ from ..geometry.angles import even_angles, is_limited, middle
 from ..physics import FanBeam
 from ..physics.devices import CPU
 from ..physics.operators import make_projector
+from ..physics.solver import grid_pixel
 from ..physics.survey import survey
 from .cache import Tensors, folder_for, kept
 from .defects import Optics, measure
@@ -22,8 +23,11 @@ from .prior_examples import started
 from .scans import FullVolume, Scans, as_volume
 from .sparse import SparseVolume
 
-_ARCS = 28, 150  # Degrees.
-_DENSE, _FINER = 1.3, 1.5  # Views of a half turn for each column; and pixels of the object.
+ARCS = 28, 150
+"""The shortest and the longest that are simulated, in degrees."""
+FINER = 1.5
+"""The pixels of a simulated object for each column."""
+_DENSE = 1.3  # Views of a half turn for each column.
 _WIDE_PIXEL = 1.5  # In columns, of the grid for an object that leaves the detector. It saves time.
 _FLAWED_SHARE, _HARDENED_SHARE, _PLATE_SHARE, _SOLID_SHARE, _WIDE_SHARE = 0.3, 0.25, 0.12, 0.2, 0.1
 
@@ -56,16 +60,19 @@ def _of_one_material(rng: Generator, image: np.ndarray) -> np.ndarray:
 
 def simulate_wedge(rng: Generator, columns: int, objects: Objects, fan_share: float) -> FullVolume:
     """Scan one of `objects` over an arc of 30 to 150°."""
-    beam, arc = None, math.radians(rng.uniform(*_ARCS))
+    beam, arc = None, math.radians(rng.uniform(*ARCS))
     if rng.random() < fan_share:
         beam = FanBeam(1, 1, 2 * math.tan(math.radians(log_uniform(rng, 3, 16))) / columns, int(rng.choice([-1, 1])))
-    center, is_plate = middle(columns) + columns * rng.normal(0, 0.015) * (rng.random() < 0.5), rng.random() < _PLATE_SHARE
+    center, is_plate = (
+        middle(columns) + columns * rng.normal(0, 0.015) * (rng.random() < 0.5),
+        rng.random() < _PLATE_SHARE,
+    )
     diameter = 2 * min(center, columns - center) * rng.choice([rng.uniform(0.65, 1), rng.uniform(0.9, 1.02)])
     if rng.random() < (0.6 if is_plate else _WIDE_SHARE):
         diameter = columns * log_uniform(rng, 1.05, 2.5)
     if beam:
         diameter = 2 * float(beam.offsets(diameter / 2, 0))
-    size = int(_FINER * diameter)
+    size = int(FINER * diameter)
     image = objects.draw(rng, 1, size, size / diameter, size * columns / diameter)
     image = _of_one_material(rng, image) if rng.random() < _SOLID_SHARE else image
     image = _as_plate(rng, image) if is_plate else image
@@ -110,7 +117,8 @@ class WedgeExamples:
     def _compute(self, number: int) -> Tensors:
         volume = as_volume(self.scans[number])
         every = np.arange(len(volume.angles))
-        pixel = 1.0 if survey(torch.as_tensor(volume.sinograms[0])).sees_all else _WIDE_PIXEL
+        least = 1.0 if survey(torch.as_tensor(volume.sinograms[0])).sees_all else _WIDE_PIXEL
+        pixel = max(least, grid_pixel(*volume.sinograms.shape[1:]))
         return started(SparseVolume(volume, every, every < 0, pixel), None, CPU, number)
 
     def prepare(self, number: int) -> Tensors:

@@ -128,13 +128,3 @@ def find_neighbours(angles: np.ndarray, targets: np.ndarray) -> Neighbours:
 def is_limited(angles: np.ndarray) -> bool:
     """Whether the views leave a gap that is wide, and wider than chance would leave among so many."""
     return math.degrees(widest_gap(angles)) > max(30, min(45, 180 * (math.log(len(angles)) + 3) / len(angles))) + 1e-3
-
-
-def limited_angle_warning(angles: np.ndarray) -> str | None:
-    if not is_limited(angles):
-        return None
-    gap = math.degrees(widest_gap(angles))
-    return (
-        f"No view covers a range of {gap:.0f}°. That makes this a limited-angle scan, in which edges that no view "
-        "looks along are guesses: do not trust them, nor the views in that gap."
-    )

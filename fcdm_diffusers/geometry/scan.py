@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .angles import limited_angle_warning, middle
+from .angles import middle
 from .beams import ConeBeam, FanBeam
 from .coverage import Coverage
 from .poses import Poses, Shape
@@ -274,7 +274,7 @@ class Geometry:
 
     def gap_warning(self) -> str | None:
         """A sentence if this is a limited-angle scan."""
-        return limited_angle_warning(self.angles)
+        return arc.warning if (arc := self.arc) else None
 
     def unseen_warning(self, slices: range) -> str | None:
         """A sentence if too few rays reach some of these slices."""

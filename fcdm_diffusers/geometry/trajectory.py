@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import path
-from .angles import FEWEST_VIEWS, limited_angle_warning, middle
+from .angles import FEWEST_VIEWS, middle
 from .coverage import too_few_rays
 from .poses import Poses, Shape, dot, unit
 from .redundancy import Shares
 from .scan import Geometry
+from .wedge import Arc
 
 MOST_VOXELS_A_SIDE = 2**14
 _ARC = 1.5 * math.pi  # Of an unrolled path. It closes with its widest gap, and is never taken for a half turn.
@@ -173,9 +174,14 @@ class Trajectory(Geometry):
         foci = self.poses.foci(self.flatness)[:: len(self.poses) // 32 + 1]
         return float(np.quantile([self.shares.around(focus[None] * [0, 0, 1]) for focus in foci], 0.7)) or math.pi
 
-    def gap_warning(self) -> str | None:
-        is_level = np.abs(self.poses.directions[:, 2]).max() < _LEVEL
-        return limited_angle_warning(path.azimuths(self.poses)) if is_level else None
+    @property
+    def arc(self) -> Arc | None:
+        """Only level rays leave a wedge that is the same in each slice."""
+        if np.abs(self.poses.directions[:, 2]).max() >= _LEVEL:
+            return None
+        _, edges = self.poses.rays(middle(self.rows), [-0.5, self.columns - 0.5])
+        opening = np.arccos(dot(edges[:, 0, 0], edges[:, 0, 1]).clip(-1, 1))
+        return Arc.of(path.azimuths(self.poses), float(np.median(opening)) / 2)
 
     def unseen_warning(self, slices: range) -> str | None:
         inner = 0.6 * min(self.grid[1:])

@@ -26,3 +26,11 @@ class Arc:
         gaps = gaps_after(angles, math.pi)
         width = math.pi - float(gaps.max())
         return cls(math.remainder(float(angles[gaps.argmax()]) - width / 2, math.pi), width, spread)
+
+    @property
+    def warning(self) -> str:
+        return (
+            f"No view covers a range of {180 - math.degrees(self.width):.0f}°. That makes this a limited-angle scan, in "
+            "which edges that no view looks along are the model's guesses, as are the views in that gap. --std shows "
+            "where they are."
+        )

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..geometry.angles import gaps_after, radii
+from ..geometry.angles import gaps_after, is_limited, radii, view_shares
 from ..geometry.beams import FanBeam
 from .interpolation import bridge_gaps, extend_views
 from .operators import make_projector
@@ -98,6 +98,9 @@ class FieldFBP:
         # The filtered views go on beyond the near edge, and the slice's outer ring needs them there.
         wider = 2 * math.ceil(reach_of(center, columns)) - columns
         self._margin = columns // 4 + (wider if self.size > columns or np.ptp(self._weights) else 0)
+        if self.beam is None and is_limited(self.angles):  # The views at its ends do not stand for a missing wedge.
+            shares = view_shares(self.angles)
+            self._weights = self._weights * np.minimum(1, np.sort(shares)[-3] / shares)[:, None]
         width = columns + 2 * self._margin
         self._projector = make_projector(self.angles, width, center + self._margin, self.size, beam=self.beam)
         if self._rough and isinstance(self._projector, FanProjector):

@@ -13,6 +13,7 @@ from ..geometry.angles import middle
 from .projectors.base import fft_length
 
 _NO_TURN = 1e-6
+_FADING = 0.06  # Cycles a pixel. A shear would fold the finest waves over into other directions.
 
 
 def on_grid(images: Tensor, size: int) -> Tensor:
@@ -35,14 +36,16 @@ def resized(images: Tensor, size: int) -> Tensor:
 
 
 def turned(images: Tensor, angle: float) -> Tensor:
-    """Anticlockwise by `angle` radians, as three shears. What lies within the inscribed circle is kept."""
+    """Anticlockwise by `angle` radians, as three shears. The corners and the very finest waves are lost."""
     quarters = round(angle / (math.pi / 2))
     images, angle, size = images.rot90(quarters, (-2, -1)), angle - quarters * math.pi / 2, images.shape[-1]
     if abs(angle) < _NO_TURN:
         return images
     period = fft_length(1.1 * size) + size % 2
-    images, offsets = on_grid(images, period), torch.arange(period, device=images.device) - middle(period)
-    phases = 2 * math.pi * offsets[:, None] * torch.fft.rfftfreq(period, device=images.device)
+    down, across = (of(period, device=images.device) for of in (torch.fft.fftfreq, torch.fft.rfftfreq))
+    kept = ((0.5 - torch.hypot(down[:, None], across)) / _FADING).clamp(0, 1)
+    images = torch.fft.irfft2(torch.fft.rfft2(on_grid(images, period)) * kept, (period, period))
+    phases = 2 * math.pi * (torch.arange(period, device=images.device) - middle(period))[:, None] * across
     for slope in (math.tan(angle / 2), math.sin(angle), math.tan(angle / 2)):
         shifted = torch.fft.rfft(images) * torch.polar(torch.ones_like(phases), -slope * phases)
         images, phases = torch.fft.irfft(shifted, period).mT, -phases

@@ -32,6 +32,7 @@ from .trials import Trial, fit_error_scale
 from .uncertainty import ErrorScale, views_to_hide
 from .views import GeneratorOf, ViewDiffusion
 from .volume import VolumeSlices
+from .wedge import with_wedge_rounds
 
 Result = Sequence[Tensor]
 """A row's or a slice's values, and their expected error if that was asked for."""
@@ -67,7 +68,9 @@ class Method:
         """The `wanted` slices, from the rows `among`: by default all that bear on them."""
         geometry, batch, prior = self.geometry, self.options.batch_size or 1, self.pipe.prior
         among = among or geometry.rows_for(wanted, reach_of(self.pipe, self.options.rounds))
-        rounds = rounds_of(prior, self.options.rounds or 0) if prior else []
+        rounds = (
+            with_wedge_rounds(rounds_of(prior, self.options.rounds or 0), prior.wedge, geometry.arc) if prior else []
+        )
         slices: StreamedSlices | VolumeSlices
         if geometry.is_volume:
             slices = VolumeSlices.start(read, geometry, wanted, among, batch, work := self.workspace())

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -22,12 +23,21 @@ def as_batch(parts: Sequence[Tensor]) -> Tensor:
     return torch.stack(list(parts)) if len(parts) > 1 else parts[0][None]
 
 
+class Learned(Protocol):
+    """Any learned round."""
+
+    @property
+    def remaining(self) -> int:
+        """How many rounds that look at neighbours come after this one."""
+
+    def __call__(self, slices: Sequence[tuple[SliceState, Sequence[Neighbour]]]) -> list[tuple[Tensor, Tensor]]: ...
+
+
 @dataclass(frozen=True)
 class Round:
     prior: SlicePriorModel
     index: int
     remaining: int
-    """How many rounds come after this one."""
 
     def __call__(self, slices: Sequence[tuple[SliceState, Sequence[Neighbour]]]) -> list[tuple[Tensor, Tensor]]:
         """The change of each slice and its expected error afterwards. They are of one size, and go in one batch."""

@@ -22,7 +22,7 @@ from ..physics.solver import Estimate, SliceSolver
 from .evidence import OFFSETS, Adjacent, Neighbour
 from .fidelity import pooled_correction
 from .images import SliceParts, angles_between, rest_of
-from .rounds import Round
+from .rounds import Learned
 from .rows import FilledRow, FillRows, Row, RowFit, in_batches
 
 
@@ -74,7 +74,7 @@ class StreamedSlices:
         slices = _drained(map(started, in_batches(rows, batch_size))) if solver else map(_Slice, rows)
         return cls(solver or SliceSolver(geometry.angles, geometry.columns), geometry, wanted, batch_size, slices)
 
-    def advanced(self, learned: Round) -> "StreamedSlices":
+    def advanced(self, learned: Learned) -> "StreamedSlices":
         """Rows beyond the wanted ones are computed only as far as those need them."""
         needed = grown(self.wanted, NEIGHBOURS * learned.remaining) if self.geometry.adjacent else None
         pairs = _with_neighbours(self.slices, needed)
@@ -167,7 +167,7 @@ def _with_neighbours(slices: Iterable[_Slice], needed: range | None) -> Iterator
     yield from map(around, list(waiting))
 
 
-def _advanced(learned: Round, batch: list[tuple[_Slice, list[Neighbour]]]) -> list[_Slice]:
+def _advanced(learned: Learned, batch: list[tuple[_Slice, list[Neighbour]]]) -> list[_Slice]:
     """A batch is all blank, or not at all. It is emptied."""
     slices, pairs = [one for one, _ in batch], [(one.estimate, others) for one, others in batch if one.estimate]
     batch.clear()

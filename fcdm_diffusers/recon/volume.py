@@ -15,7 +15,7 @@ from ..physics.volume.solver import Volume, VolumeSolver
 from ..physics.volume.stacks import Cells, Stack, Workspace, each, read_beyond, read_one
 from .evidence import OFFSETS
 from .images import SliceParts, angles_between, rest_of
-from .rounds import Round
+from .rounds import Learned
 from .rows import FilledRow, FillRows, ReadRow, Row, RowFit, in_batches
 from .voxels import mean_over_height
 
@@ -51,7 +51,7 @@ class VolumeSlices:
         places = range(wanted.start - among.start, wanted.stop - among.start)
         return cls(solver, lambda place: read(among[place]), places, batch_size, solver.start())
 
-    def advanced(self, learned: Round) -> "VolumeSlices":
+    def advanced(self, learned: Learned) -> "VolumeSlices":
         solver, volume = self.solver, self.volume
 
         def task(part: range) -> list[Tensor]:

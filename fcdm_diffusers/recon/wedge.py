@@ -20,6 +20,7 @@ from ..physics.resampling import on_grid, resized, turned
 from . import statistics
 from .evidence import Neighbour, SliceState
 from .precision import network_precision
+from .rounds import Learned
 
 COARSEST = 128
 """The width in pixels of the slice that the first rounds see."""
@@ -96,9 +97,30 @@ class WedgeRound:
         return WedgeEvidence(torch.stack(planes), constants, measured, inside, unit)
 
 
+@dataclass(frozen=True)
+class _Doubting:
+    """The last of the usual rounds. It knows nothing of the wedge, so the error is the greatest that any expects."""
+
+    last: Learned
+    doubters: Sequence[WedgeRound]
+    remaining: int = 0
+
+    def __call__(self, slices: Sequence[tuple[SliceState, Sequence[Neighbour]]]) -> list[tuple[Tensor, Tensor]]:
+        answers = zip(self.last(slices), *(one(slices) for one in self.doubters), strict=True)
+        return [(own[0][0], torch.stack([error for _, error in own]).amax(0)) for own in answers]
+
+
 def wedge_rounds(net: WedgeNet, arc: Arc, remaining: int = 0) -> list[WedgeRound]:
     steps = [0] * _COARSE_ROUNDS + list(range(1, _FINER_ROUNDS + 1))
     return [WedgeRound(net, arc, step / _FINER_ROUNDS, remaining) for step in steps]
+
+
+def with_wedge_rounds(usual: Sequence[Learned], net: WedgeNet | None, arc: Arc | None) -> Sequence[Learned]:
+    """The rounds of a scan: the `usual` ones, and before them those that fill its wedge, if it has one."""
+    if net is None or arc is None:
+        return usual
+    filling = wedge_rounds(net, arc, len(usual))
+    return [*filling, *usual[:-1], _Doubting(usual[-1], [filling[0], filling[-1]])]
 
 
 @lru_cache(maxsize=32)
@@ -109,7 +131,10 @@ def _disc(side: int, device: torch.device) -> Tensor:
 @lru_cache(maxsize=1 + _FINER_ROUNDS)
 def _measured(width: float, spread: float, side: int, size: int, device: torch.device) -> Tensor:
     """The views' share of each frequency. The last view still holds those within half a wave across the slice."""
-    along, across = torch.fft.fftfreq(2 * size, device=device).abs()[:, None], torch.fft.rfftfreq(2 * size, device=device)
+    along, across = (
+        torch.fft.fftfreq(2 * size, device=device).abs()[:, None],
+        torch.fft.rfftfreq(2 * size, device=device),
+    )
     frequency = torch.hypot(along, across)
     beyond = frequency * (torch.atan2(along, across) - width / 2) - 0.5 / side
     return (0.5 - beyond / (0.5 / side + 2 * spread * frequency)).clamp_(0, 1)

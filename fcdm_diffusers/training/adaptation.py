@@ -1,5 +1,6 @@
 """Tuning the slice prior to a user's own kind of sample, in minutes."""
 
+import math
 import os
 import tempfile
 import warnings
@@ -11,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from ..data.recorded import RecordedScan, RecordedSlices, open_all, split_by_rows
+from ..data.recorded_wedges import CutWedges, RemixedWedges
+from ..data.sets import Split
 from ..io.limits import telling_of_memory
-from ..options.adapting import Adapting
+from ..options.adapting import ROUND_STEPS, WEDGE_STEPS, Adapting
 from ..options.declaring import takes
 from ..options.reading import Reading
 from ..options.volumes import Calibrating, StrPath
@@ -20,12 +23,15 @@ from ..physics.solver import grid_pixel
 from ..pipelines import checkpoints
 from ..recon.fills import require_prior
 from .jobs import Job
-from .runs import fine_tuning, save_pipeline, train_rounds
+from .runs import fine_tuning, save_pipeline, train_rounds, train_wedge
 from .settings import Settings, settings_of
 
 _ROWS = 7  # Of an example.
 _TRAINING_PIXELS, _HELD_PIXELS = 16e6, 4e6  # Of the slices of all examples, which bounds the time.
 _USUAL_RATIOS, _LEAST_RATIO, _FEWEST_VIEWS = (0.67, 0.875), 0.5, 32
+_USES, _HELD_ARCS = 3, 10  # How often a limited-angle example is trained on; and how many are held out.
+_SCHEDULE = {"finetune_factor": 1, "warmup": 10, "save_every": 0}
+_Parts = list[tuple[RecordedScan, range]]
 _LEAST_GAIN = 0.05  # dB
 _FULL = 0.75  # Views for each pixel across the prior's grid. At 0.4, under a third as much is gained, and more printed.
 
@@ -40,7 +46,7 @@ def adapt_model(
     progress: bool = True,
     **options: Any,
 ) -> dict[str, Any]:
-    """Tune the model on full scans, as `fcdm adapt` does, for sparse scans of like samples.
+    """Tune the model on full scans, as `fcdm adapt` does, for sparse or limited-angle scans of like samples.
 
     Args:
         scans: Files, folders or patterns that `open_scan` reads. A fifth of the rows of each is held out.
@@ -57,24 +63,22 @@ def adapt_model(
         raise ValueError("Give at least one full scan to adapt to.")
     _check_output(output, asked.overwrite, asked.model)
     parts = open_all(paths, options)
-    ratios, split = _ratios([scan for scan, _ in parts], asked.views), split_by_rows(parts, _ROWS, cones=True)
-    for scan, _ in parts:
-        _warn_if_sparse(scan, round(scan.views * (1 - ratios[1])))
-    assert isinstance(split.train, RecordedSlices) and isinstance(split.validation, RecordedSlices)
-    settings = _settings(asked.steps, ratios, split.train, split.validation)
+    split, settings = _for_arcs(parts, asked) if asked.arc else _for_few_views(parts, asked)
     with tempfile.TemporaryDirectory(prefix=f".{output.name}.", dir=output.parent) as name:
         work, model = Path(name), os.fspath(asked.model)
         job = Job(settings, "adapt", work, work / "cache", data=paths, start_from=model, say=say, progress=progress)
         job = replace(job, device=asked.device)
-        pipeline, record, schedule = fine_tuning(job, settings.rounds)
+        pipeline, record, schedule = fine_tuning(job, settings.wedge if asked.arc else settings.rounds)
         require_prior(pipeline, "fcdm adapt")
-        run, facts = train_rounds(job, pipeline.prior, split, schedule)
+        if asked.arc and pipeline.prior.wedge is None:
+            raise ValueError(f"{model} has no network for missing wedges, which --arc tunes. Start from fcdm-small.")
+        run, facts = (train_wedge if asked.arc else train_rounds)(job, pipeline.prior, split, schedule)
         run.accelerator.end_training()
     before, after = facts["validation_psnr_before"], facts["validation_psnr"]
     gain = round(after - before, 3)
     say(f"On rows that it did not train on: {before:.2f} dB before, {after:.2f} dB after, {gain:+.2f} dB.")
     if written := gain >= _LEAST_GAIN:
-        save_pipeline(replace(job, output=output), pipeline, {**record, "prior": facts})
+        save_pipeline(replace(job, output=output), pipeline, {**record, "wedge" if asked.arc else "prior": facts})
         say("Give that folder as --model.")
     else:
         say(f"That is no gain, so no checkpoint was written. Keep using {model}.")
@@ -92,6 +96,38 @@ def _check_output(output: Path, overwrite: bool, model: StrPath) -> None:
             raise FileExistsError(f"{output} holds a checkpoint. Give --overwrite to replace it.")
     elif output.exists() and (not output.is_dir() or any(output.iterdir())):
         raise FileExistsError(f"{output} exists, and is no checkpoint. Give a new or an empty folder.")
+
+
+def _for_few_views(parts: _Parts, asked: Adapting) -> tuple[Split, Settings]:
+    ratios, split = _ratios([scan for scan, _ in parts], asked.views), split_by_rows(parts, _ROWS, cones=True)
+    for scan, _ in parts:
+        _warn_if_sparse(scan, round(scan.views * (1 - ratios[1])))
+    assert isinstance(split.train, RecordedSlices) and isinstance(split.validation, RecordedSlices)
+    data: dict[str, Any] = {"mask_ratios": ratios, "validation_ratios": ratios}
+    data["own_examples"] = int(np.clip(_TRAINING_PIXELS // split.train.pixels_each(), 3, 64))
+    data["validation_examples"] = int(np.clip(_HELD_PIXELS // split.validation.pixels_each(), 2, 12))
+    rounds = _SCHEDULE | {"steps": asked.steps or ROUND_STEPS, "learning_rate": 5e-4}
+    return split, settings_of({"data": data, "rounds": rounds, "pipeline": {"half_precision_weights": True}})
+
+
+def _for_arcs(parts: _Parts, asked: Adapting) -> tuple[Split, Settings]:
+    """It trains on scans of new samples like the user's, and is checked on the held-out rows as they were measured."""
+    for scan, _ in parts:
+        if scan.arc:
+            raise ValueError(
+                f"{scan.path} covers only {math.degrees(scan.arc.width):.0f}°. To learn what a wedge hides, "
+                "adapting takes full scans."
+            )
+    _ratios([scan for scan, _ in parts], None)
+    rows, steps = split_by_rows(parts, 1, cones=False), asked.steps or WEDGE_STEPS
+    assert isinstance(rows.train, RecordedSlices) and isinstance(rows.validation, RecordedSlices)
+    assert isinstance(asked.arc, tuple)
+    arcs = math.radians(asked.arc[0]), math.radians(asked.arc[1])
+    train = RemixedWedges(rows.train, arcs, math.ceil(steps / _USES), asked.views)
+    held = CutWedges(rows.validation, arcs, min(_HELD_ARCS, 2 + steps // 100))
+    wedge = _SCHEDULE | {"steps": steps, "learning_rate": 1.5e-3, "validate_every": 0}
+    settings = settings_of({"wedge": wedge, "pipeline": {"half_precision_weights": True}})
+    return replace(rows, train=train, validation=held), settings
 
 
 def _warn_if_sparse(scan: RecordedScan, kept: int) -> None:
@@ -113,11 +149,3 @@ def _ratios(scans: list[RecordedScan], views: int | None) -> tuple[float, float]
             + (f", to learn from what {views} views lack." if views else ".")
         )
     return _USUAL_RATIOS if views is None else (1 - views / fewest.views, 1 - views / most.views)
-
-
-def _settings(steps: int, ratios: tuple[float, float], train: RecordedSlices, held: RecordedSlices) -> Settings:
-    data: dict[str, Any] = {"mask_ratios": ratios, "validation_ratios": ratios}
-    data["own_examples"] = int(np.clip(_TRAINING_PIXELS // train.pixels_each(), 3, 64))
-    data["validation_examples"] = int(np.clip(_HELD_PIXELS // held.pixels_each(), 2, 12))
-    rounds = {"steps": steps, "learning_rate": 5e-4, "finetune_factor": 1, "warmup": 10, "save_every": 0}
-    return settings_of({"data": data, "rounds": rounds, "pipeline": {"half_precision_weights": True}})

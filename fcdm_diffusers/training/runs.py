@@ -178,7 +178,8 @@ def with_wedge_net(prior: SlicePriorModel, **sizes: Any) -> SlicePriorModel:
         return prior
     if prior.config.format_version < 3:
         raise ValueError("A prior of format 2 cannot take a network for wedges. Start from fcdm-small.")
-    grown = SlicePriorModel.from_config({**prior.config, **_WEDGE_NET, **sizes})
+    own = {key: value for key, value in prior.config.items() if not key.startswith("_")}
+    grown = SlicePriorModel(**own | _WEDGE_NET | sizes)
     grown.rounds.load_state_dict(prior.rounds.state_dict())
     return grown
 
@@ -189,6 +190,9 @@ def train_wedge(job: Job, prior: SlicePriorModel, split: Split, schedule: StageS
     run, stage, facts = start_run(job, "wedge", split, [prior]), WedgeStage(prior.wedge), job.facts(split)
     examples, held = (WedgeExamples(scans, job.cache) for scans in (split.train, split.validation))
     data = TrainingData(examples, held, len(split.train), len(split.validation), job.settings.data.workers)
+    if job.data:
+        device = run.accelerator.device
+        facts["validation_psnr_before"] = stage.to(device).validate(data, device)["psnr"]
     facts |= train(stage, data, schedule, run)
     prior.cpu()
     return run, facts

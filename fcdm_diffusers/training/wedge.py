@@ -114,7 +114,9 @@ class WedgeStage(Stage):
         """The slices' mean PSNR in dB after the rounds and before them."""
         scores = []
         for number in range(data.validation_size):
-            episode = _Episode(self.net, {name: part.to(device) for name, part in data.validation.whole(number).items()})
+            episode = _Episode(
+                self.net, {name: part.to(device) for name, part in data.validation.whole(number).items()}
+            )
             before = episode.psnr
             while episode.rounds:
                 episode.advance(episode.rounds[0]([(episode.state, [])])[0][0])
