@@ -123,9 +123,8 @@ class RemixedWedges:
         known, arc = self._known[rng.integers(len(self._known))], rng.uniform(*self.arcs)
         arc = math.radians(rng.uniform(*ARCS)) if rng.random() < _ANY_ARC_SHARE else arc  # It is not to forget those.
         fitting = COARSEST * known.scan.sinogram.shape[-1] / len(known.specimen.image)
-        scan = _binned(
-            known.scan, round(fitting * rng.uniform(*(1.3, 1.7) if rng.random() < _FINER_SHARE else (1, 1.1)))
-        )
+        finer = rng.uniform(1.3, 1.7) if rng.random() < _FINER_SHARE else rng.uniform(1, 1.1)
+        scan = _binned(known.scan, round(fitting * finer))
         return _cut(rng, scan, arc) if rng.random() < _CUT_SHARE else self._simulated(rng, known, scan, arc)
 
     def _simulated(self, rng: Generator, known: _Known, scan: FullScan, arc: float) -> FullVolume:
@@ -138,9 +137,8 @@ class RemixedWedges:
         size = min(len(image), round(FINER * diameter))
         image = resized(image.float(), size).numpy() * disc(size)
 
-        taken = self.views or arc / float(np.median(np.abs(np.diff(scan.angles)))) / rng.choice(
-            [1, 1, rng.uniform(1, 3)]
-        )
+        step = float(np.median(np.abs(np.diff(scan.angles)))) * rng.choice([1, 1, rng.uniform(1, 3)])
+        taken = self.views or arc / step
         views = max(12, round(min(taken, arc * columns / 2)))
         while not is_limited(np.linspace(0, arc, views)):
             arc *= 0.98

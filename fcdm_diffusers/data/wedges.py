@@ -29,7 +29,7 @@ FINER = 1.5
 """The pixels of a simulated object for each column."""
 _DENSE = 1.3  # Views of a half turn for each column.
 _WIDE_PIXEL = 1.5  # In columns, of the grid for an object that leaves the detector. It saves time.
-_FLAWED_SHARE, _HARDENED_SHARE, _PLATE_SHARE, _SOLID_SHARE, _WIDE_SHARE = 0.3, 0.25, 0.12, 0.2, 0.1
+_FLAWED_SHARE, _HARDENED_SHARE, _PLATE_SHARE, _SOLID_SHARE, _WIDE_SHARE = 0.3, 0.35, 0.12, 0.2, 0.1
 
 
 def scan_arc(

@@ -30,7 +30,7 @@ class Arc:
     @property
     def warning(self) -> str:
         return (
-            f"No view covers a range of {180 - math.degrees(self.width):.0f}°. That makes this a limited-angle scan, in "
-            "which edges that no view looks along are the model's guesses, as are the views in that gap. --std shows "
-            "where they are."
+            f"No view covers a range of {180 - math.degrees(self.width):.0f}°. That makes this a limited-angle scan, "
+            "in which edges that no view looks along are the model's guesses, as are the views in that gap. --std "
+            "shows where they are."
         )

@@ -38,8 +38,8 @@ class _Start:
 
 
 _USUAL = _Start(((4, 10), (4, 10), (2, 15)), 3, 1, True)
-# Total variation alone fills a missing wedge, and slowly. Over a short arc, a wall keeps its column like a stripe.
-_IN_A_WEDGE = _Start((*[(4, 60)] * 2, *[(2, 60)] * 3, (1, 60)), 0.9, 2, False)
+# Total variation fills a missing wedge slowly. Over a short arc, a wall keeps its column like a stripe.
+_IN_A_WEDGE = _Start(((4, 30), (4, 30), (2, 30), (2, 30)), 0.9, 2, False)
 
 
 def grid_pixel(views: int, columns: int) -> float:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import cycle
 
 import torch
 from torch import Tensor
@@ -24,7 +25,9 @@ from .rounds import Learned
 
 COARSEST = 128
 """The width in pixels of the slice that the first rounds see."""
-_COARSE_ROUNDS, _FINER_ROUNDS = 8, 4
+_COARSE_ROUNDS, _FINER_ROUNDS = 10, 4
+MIRRORS: tuple[tuple[int, ...], ...] = (), (-2, -1), (-1,), (-2,)
+"""They leave a wedge as it is. The rounds take turns with them, so that the network's faults do not add up."""
 _UNIT, _TAME = 0.25, 8.0  # Of the slice's usual density; and in those units.
 
 
@@ -49,8 +52,8 @@ class WedgeRound:
     arc: Arc
     fineness: float
     """0 for the coarsest grid, and 1 for the slice's own."""
+    mirror: tuple[int, ...]
     remaining: int
-    """How many rounds that look at neighbours come after this one."""
 
     def __call__(self, slices: Sequence[tuple[SliceState, Sequence[Neighbour]]]) -> list[tuple[Tensor, Tensor]]:
         """As `Round`."""
@@ -69,11 +72,12 @@ class WedgeRound:
     def as_seen(self, images: Tensor) -> Tensor:
         """On this round's grid, and turned so that the rays of the middle view run along the columns."""
         side, multiple = self.side(images.shape[-1]), self.net.size_multiple
-        return on_grid(turned(resized(images, side), -self.arc.middle), multiple * math.ceil(side / multiple))
+        images = turned(resized(images, side), -self.arc.middle).flip(self.mirror)
+        return on_grid(images, multiple * math.ceil(side / multiple))
 
     def given_back(self, images: Tensor, size: int) -> Tensor:
         """The inverse of `as_seen`."""
-        return resized(turned(on_grid(images, self.side(size)), self.arc.middle), size)
+        return resized(turned(on_grid(images, self.side(size)).flip(self.mirror), self.arc.middle), size)
 
     def evidence(self, state: SliceState) -> WedgeEvidence:
         own = torch.stack([state.correction, state.rings, state.step, state.image, state.unseen])
@@ -112,7 +116,9 @@ class _Doubting:
 
 def wedge_rounds(net: WedgeNet, arc: Arc, remaining: int = 0) -> list[WedgeRound]:
     steps = [0] * _COARSE_ROUNDS + list(range(1, _FINER_ROUNDS + 1))
-    return [WedgeRound(net, arc, step / _FINER_ROUNDS, remaining) for step in steps]
+    return [
+        WedgeRound(net, arc, step / _FINER_ROUNDS, mirror, remaining) for step, mirror in zip(steps, cycle(MIRRORS))
+    ]
 
 
 def with_wedge_rounds(usual: Sequence[Learned], net: WedgeNet | None, arc: Arc | None) -> Sequence[Learned]:

@@ -121,7 +121,7 @@ class Settings:
     rounds: StageSettings
     """Of each round of the prior."""
     wedge: StageSettings
-    """Of its network for wedges. A batch counts new scans, and each brings about twelve rounds."""
+    """Of its network for wedges. A batch counts new scans, and each brings about fourteen rounds."""
     # The arguments of each component's class.
     prior: dict[str, Any] = field(default_factory=dict)
     vae: dict[str, Any] = field(default_factory=dict)

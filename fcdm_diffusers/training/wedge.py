@@ -1,7 +1,7 @@
 """The network for wedges, trained on the slices that its own earlier rounds leave."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,8 +10,7 @@ from torch import Tensor
 from ..data.prior_examples import sparse_problem, weights_of
 from ..data.sets import TrainingData
 from ..models.wedge import WedgeNet
-from ..recon.evidence import SliceState
-from ..recon.wedge import WedgeRound, wedge_rounds
+from ..recon.wedge import MIRRORS, wedge_rounds
 from .loop import Batch, Stage
 from .losses import error_likelihood
 
@@ -19,7 +18,6 @@ _CHANCE = 1 / 16  # That a scan has its next round in a step. The network is not
 _WIDEST = 208  # Pixels. Finer rounds would take most of the time, and are much like the others.
 _GOOD_ENOUGH = 0.04  # An error in the network's units, below which little more is to be won.
 _ERROR_WEIGHT = 0.1
-_MIRRORS = (), (-1,), (-2,), (-2, -1)  # They leave a wedge as it is.
 
 
 class _Episode:
@@ -48,29 +46,17 @@ class _Episode:
         return 10 * float(((self.truth.max() - self.truth.min()).square() / left).log10())
 
 
-@dataclass(frozen=True)
 class _Visit:
-    """An episode's next round, mirrored along some `axes`."""
+    """An episode's next round, under a `mirror` of its own. `wanted` holds the true change and each pixel's weight."""
 
-    episode: _Episode
-    axes: tuple[int, ...]
-    inputs: list[Tensor]
-    unit: float
-    wanted: Tensor
-    """The true change and each pixel's weight."""
-
-    @classmethod
-    def of(cls, episode: _Episode, axes: tuple[int, ...]) -> "_Visit":
-        learned: WedgeRound = episode.rounds[0]
-        state: SliceState = episode.state
-        told = learned.evidence(state)
-        wanted = learned.as_seen(torch.stack([(episode.truth - state.image) / told.unit, episode.weight]))
-        inputs = [told.planes.flip(axes), told.constants, told.measured, told.disc]
-        return cls(episode, axes, inputs, told.unit, wanted.flip(axes))
+    def __init__(self, episode: _Episode, mirror: tuple[int, ...]) -> None:
+        self._episode, self._round = episode, replace(episode.rounds[0], mirror=mirror)
+        self.told = self._round.evidence(episode.state)
+        change = (episode.truth - episode.state.image) / self.told.unit
+        self.wanted = self._round.as_seen(torch.stack([change, episode.weight]))
 
     def end(self, step: Tensor) -> None:
-        episode = self.episode
-        episode.advance(episode.rounds[0].given_back(step.flip(self.axes), len(episode.truth)) * self.unit)
+        self._episode.advance(self._round.given_back(step, len(self._episode.truth)) * self.told.unit)
 
 
 class WedgeStage(Stage):
@@ -94,11 +80,11 @@ class WedgeStage(Stage):
             under_way, newest = [one for one in self._episodes if not one.is_over], _Episode(self.net, batch)
             self._episodes = [*under_way, newest]
             for place in rng.permutation(len(under_way))[: round(_CHANCE * len(under_way))].tolist() + [-1]:
-                visit = _Visit.of(self._episodes[place], _MIRRORS[rng.integers(len(_MIRRORS))])
+                visit = _Visit(self._episodes[place], MIRRORS[rng.integers(len(MIRRORS))])
                 alike[visit.wanted.shape].append(visit)
         left, doubts = [], []
         for visits in alike.values():
-            steps, log_errors = self.net(*map(torch.stack, zip(*(one.inputs for one in visits), strict=True)))
+            steps, log_errors = self.net(*map(torch.stack, zip(*(one.told.inputs for one in visits), strict=True)))
             wanted, weight = torch.stack([one.wanted for one in visits]).unbind(1)
             weight = weight.clamp(min=0) / weight.sum((1, 2), keepdim=True)
             left.append((weight * (steps - wanted).square()).sum((1, 2)))
