@@ -24,6 +24,7 @@ from .survey import bridged, noise_across_rows
 
 _LEAST_NORM = 1.8  # Power iteration runs on the coarsest grid, and finer ones have more.
 _FEWEST_TO_HALVE, _FEWEST_TO_QUARTER = 20, 80
+_IN_A_WEDGE = ((4, [30, 30]), (2, [30, 30]), (1, [14]))  # Total variation fills it slowly.
 _NEARLY_EVEN = 2.0  # The widest gap within the arc, over the mean one.
 
 
@@ -138,7 +139,7 @@ def start_volume(work: Workspace, fine: VolumeGrid, measured: Stack, found: Surv
     """The volume on the grid `fine`, and its change on that grid. `measured` is in the survey's units."""
     weight = tv_weight(measured, found) / (fine.size * fine.pixel**2)
     image, norm, is_circular = None, 0.0, fine.geometry.is_circular
-    for divisor, stages in fine.levels:
+    for divisor, stages in _IN_A_WEDGE if fine.geometry.arc else fine.levels:
         grid, binned = fine, measured
         if divisor > 1:
             grid = fine.coarser(divisor)
