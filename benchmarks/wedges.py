@@ -1,7 +1,7 @@
 """Limited-angle scans of simulated volumes: what each step of the method gains, and how far the error bars hold.
 
-Each volume has seven rows, and a view every one or two degrees at 100,000 or 10,000 photons a ray. TV runs on the middle
-row until it settles, with the weight that is best with hindsight.
+Each volume has seven rows, and a view every one or two degrees at 100,000 or 10,000 photons a ray. TV runs on the
+middle row until it settles, with the weight that is best with hindsight.
 """
 
 import argparse
