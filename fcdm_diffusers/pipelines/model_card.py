@@ -31,7 +31,8 @@ filled = pipe(sinogram, mask=missing, angles=radians).sinograms
 
 Not for clinical use. Filled views are estimates, and a generative model can invent structure: check them with
 `return_std` or `num_samples`, and with the self-check of `fcdm inpaint`.
-It is not made for limited-angle scans. Fan beams and slices take a checkpoint with a slice prior.
+In a limited-angle scan, edges that no view looks along are guesses.
+Fan beams and slices take a checkpoint with a slice prior.
 """
 
 
