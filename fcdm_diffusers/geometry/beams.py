@@ -74,6 +74,10 @@ class FanBeam:
         """The distance from the source to the axis, in `column_width`s."""
         return self.detector_distance / self.pixel_size
 
+    def opening(self, columns: int) -> float:
+        """The angle between the rays at the edges of a detector of so many columns, in radians."""
+        return 2 * math.atan(columns / 2 / self.focal_length)
+
     def facing(self, center: float) -> float:
         """The column that faces the source squarely."""
         return center if self.source_column is None else self.source_column
@@ -100,7 +104,7 @@ class FanBeam:
 
     def check_width(self, columns: int) -> None:
         """Refuse a fan wider than any flat detector's, which comes of lengths in different units."""
-        opening = 2 * math.degrees(math.atan(columns / 2 / self.focal_length))
+        opening = math.degrees(self.opening(columns))
         if opening > 120:
             raise ValueError(
                 f"{columns} columns of pixel_size {self.pixel_size:g} at a detector_distance of "

@@ -270,7 +270,7 @@ class Geometry:
     @property
     def arc(self) -> Arc | None:
         """The measured directions, if this is a limited-angle scan."""
-        return Arc.of(self.angles, math.atan(self.columns / 2 / self.beam.focal_length) if self.beam else 0.0)
+        return Arc.of(self.angles, self.beam.opening(self.columns) / 2 if self.beam else 0.0)
 
     def gap_warning(self) -> str | None:
         """A sentence if this is a limited-angle scan."""

@@ -37,17 +37,18 @@ def plan_views(
     columns: int,
     views: int | None = None,
     factor: int | None = None,
-    fan: bool = False,
+    opening: float = 0.0,
 ) -> ViewGrid:
     """The grid for a scan with usable views at `angles`, of those at `planned` (radians), and this many `columns`.
 
     `views` divides the scan's arc. Otherwise the grid divides the scan's own step, by `factor` if that is given.
+    `opening` is that of a fan in radians, and 0 for a parallel beam.
     """
     if views is not None and factor is not None:
         raise ValueError("Give --views or --factor, not both.")
     if views is not None and not MIN_VIEWS <= views <= MAX_VIEWS:
         raise ValueError(f"--views {views} is outside the limits of {MIN_VIEWS} to {MAX_VIEWS:,}.")
-    sweep = _Sweep(angles, planned, columns, fan)
+    sweep = _Sweep(angles, planned, columns, opening)
     grid = sweep.by_step(factor) if views is None else replace(sweep.by_count(views), reason="as asked")
     if not grid.left_out:
         return grid
@@ -81,12 +82,12 @@ def plan_along(trajectory: Trajectory, views: int | None, factor: int | None) ->
 class _Sweep:
     """A scan's angles as distances along its arc, and the grids that can be laid over them."""
 
-    def __init__(self, angles: np.ndarray, planned: np.ndarray, columns: int, fan: bool) -> None:
+    def __init__(self, angles: np.ndarray, planned: np.ndarray, columns: int, opening: float) -> None:
         self.angles, self.columns = angles, columns
         self.half_pixel = 1 / columns  # the angle that moves the detector's edge by half a column
         self.same = same = max(min(0.05 * np.pi / len(planned), self.half_pixel), 1e-6)
-        self.start, self.arc = (fan_arc if fan else parallel_arc)(planned, same)
-        self.is_short_scan = fan and self.arc != FULL
+        self.start, self.arc = fan_arc(planned, same, opening) if opening else parallel_arc(planned, same)
+        self.is_short_scan = opening > 0 and self.arc != FULL
         self.held, self.planned = (distinct((a - self.start + same) % FULL - same, same) for a in (angles, planned))
         self.folded = self.lattice = fit_lattice(self.planned)
 

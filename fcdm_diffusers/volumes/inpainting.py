@@ -138,9 +138,8 @@ def _planned(run: Run, method: Inpainting, output: Path, progress: bool) -> tupl
             "The views of a curved detector can be filled only on a circle. fcdm reconstruct takes this scan."
         )
     if scan.is_circular:
-        grid = plan_views(
-            scan.angles, scan.planned_angles, scan.columns, method.views, method.factor, scan.fan is not None
-        )
+        opening = beam.opening(scan.columns) if (beam := scan.beam) else 0.0
+        grid = plan_views(scan.angles, scan.planned_angles, scan.columns, method.views, method.factor, opening)
     else:
         geometry, found = scan.geometry, run.calibration
         if found is not None:

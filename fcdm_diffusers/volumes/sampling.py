@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..geometry.angles import is_limited
+
 FULL = 2 * np.pi
 
 
@@ -16,8 +18,11 @@ class Lattice:
     jitter: float
 
 
-def fan_arc(angles: np.ndarray, same: float) -> tuple[float, float]:
-    """Where a fan-beam scan starts and how long it is: a full turn, or a short scan's own arc and one step."""
+def fan_arc(angles: np.ndarray, same: float, opening: float) -> tuple[float, float]:
+    """Where a fan-beam scan starts and how long it is: a full turn, or a short scan's own arc and one step.
+
+    A limited-angle scan is made a short scan, which takes half a turn and the fan's `opening`.
+    """
     around = distinct(angles % FULL, same)
     gaps = np.diff(around, append=around[0] + FULL)
     if len(gaps) < 2 or gaps.max() <= max(np.pi / 4, 1.5 * np.sort(gaps)[-2]):
@@ -26,7 +31,8 @@ def fan_arc(angles: np.ndarray, same: float) -> tuple[float, float]:
     along = distinct((angles - start + same) % FULL - same, same)
     lattice = fit_lattice(along)
     step = lattice.step if lattice else along[-1] / (len(along) - 1)
-    return start, float(step * (round(along[-1] / step) + 1))
+    steps = np.ceil((np.pi + opening) / step) if is_limited(angles) else 0
+    return start, float(step * (max(round(along[-1] / step), steps) + 1))
 
 
 def parallel_arc(angles: np.ndarray, same: float) -> tuple[float, float]:

@@ -144,6 +144,13 @@ def test_views_and_factor_exclude_each_other():
 def test_a_fan_beam_grid_covers_the_scans_own_arc(start, count):
     degrees = start + np.arange(count) * 6.0
     for asked in ({"factor": 3}, {"views": 3 * count}):
-        grid = plan(degrees % 360 if count < 60 else degrees, fan=True, **asked)
+        grid = plan(degrees % 360 if count < 60 else degrees, opening=0.2, **asked)
         np.testing.assert_allclose(grid.degrees, start + np.arange(3 * count) * 2.0, atol=1e-6)
         assert_keeps_all(grid, degrees)
+
+
+def test_a_fans_missing_wedge_is_filled_up_to_a_short_scan():
+    degrees = 40 + np.arange(31) * 2.0
+    grid = plan(degrees, opening=np.deg2rad(15))
+    np.testing.assert_allclose(grid.degrees, 40 + np.arange(99) * 2.0, atol=1e-6)
+    assert_keeps_all(grid, degrees)
