@@ -35,7 +35,7 @@ def tv_views(scan: FullScan, kept: np.ndarray, strength: float, form: tuple[bool
     from_coarse, positive, iterations = form
     start = start if from_coarse else replace(start, image=0 * start.image)
     image = descend_tv(start, strength, iterations, positive)
-    projection = solver.project(start, image, scan.angles).numpy() * start.found.contrast
+    projection = solver.project([start], image, scan.angles).numpy() * start.found.contrast
     return projection + linear(views - projection[kept], angles, scan.angles, scan.center)
 
 

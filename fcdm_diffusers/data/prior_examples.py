@@ -97,14 +97,14 @@ class PriorExamples:
         pixels, numbers = [], []
         for n in chosen:
             (state, neighbours), truth = states[n], start[f"truth{n}"]
-            evidence, size = gather_evidence(state, neighbours, self.prior.config.format_version), len(truth)
+            evidence, size = gather_evidence([(state, neighbours)], self.prior.config.format_version), len(truth)
             weight, inside = weights_of(start, problem, state)
-            residual = (truth - state.image) / evidence.scale
+            residual = (truth - state.image) / (scale := float(evidence.scale))
             top, left = rng.integers(max(size - _WINDOW, 0) + 1, size=2)
-            planes = torch.cat([evidence.planes, residual[None].clamp(-6e4, 6e4), weight[None]])
+            planes = torch.cat([evidence.planes[0], residual[None].clamp(-6e4, 6e4), weight[None]])
             pixels.append(planes[:, top : top + _WINDOW, left : left + _WINDOW].half().permute(1, 2, 0))
             energy, peak = (weight * residual**2).sum() / weight.sum(), truth[inside].max() - truth[inside].min()
-            numbers.append(torch.cat([evidence.constants, torch.stack([energy, peak / evidence.scale])]))
+            numbers.append(torch.cat([evidence.constants[0], torch.stack([energy, peak / scale])]))
             if isinstance(
                 problem, ConeProblem
             ):  # In a slice of air next to no error is left, which would weigh far too much.
@@ -210,8 +210,8 @@ def _after_round(prior: SlicePriorModel, index: int, states: _States) -> tuple[S
     """The slices, and the steps that led to them."""
     images, steps = [], []
     for state, neighbours in states:
-        evidence = gather_evidence(state, neighbours, prior.config.format_version)
-        steps.append(run_round(prior, index, [evidence])[0][0] * state.grid.disc)
+        evidence = gather_evidence([(state, neighbours)], prior.config.format_version)
+        steps.append(run_round(prior, index, evidence)[0][0] * state.grid.disc)
         images.append(state.image + steps[-1])
     return images, steps
 

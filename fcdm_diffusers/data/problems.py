@@ -66,7 +66,7 @@ class RowsProblem(_Problem):
         for _ in range(_TRUTH_ITERATIONS):
             misfits = torch.stack([row - at.project(x) for row, at, x in zip(full, frames, images, strict=True)])
             if volume.expected is None:
-                misfits -= _rows_own(torch.stack([find_stripes(misfit).narrow for misfit in misfits]))[:, None]
+                misfits -= _rows_own(torch.stack([find_stripes(misfit).narrow for misfit in misfits]))
             images = [x + at.invert(misfit) for misfit, at, x in zip(misfits, frames, images, strict=True)]
         return images
 

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 SAME_ANGLE = 1e-6
 """Views closer than this many radians are the same view."""
 FEWEST_VIEWS = 4
+Centers = float | np.ndarray
+"""The axis as a column index, or one for each row of a batch, `(rows, 1, 1)`."""
 
 
 def even_angles(views: int, turn: float = math.pi) -> np.ndarray:

@@ -4,11 +4,14 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .angles import Centers
+
+_Center = TypeVar("_Center", bound=Centers)
 NEAREST = 0.1
 """Voxels closer to the source than this share of the focal length are left out, and those twice as far as the axis."""
 CONE_LIMIT_DEGREES = 3.0
@@ -78,20 +81,20 @@ class FanBeam:
         """The angle between the rays at the edges of a detector of so many columns, in radians."""
         return 2 * math.atan(columns / 2 / self.focal_length)
 
-    def facing(self, center: float) -> float:
+    def facing(self, center: _Center) -> _Center | float:
         """The column that faces the source squarely."""
         return center if self.source_column is None else self.source_column
 
-    def fan_angles(self, columns: ArrayLike, center: float) -> np.ndarray:
+    def fan_angles(self, columns: ArrayLike, center: Centers) -> np.ndarray:
         """`sense` · γ at these column indices, in radians."""
         facing, focal = self.facing(center), self.focal_length
         from_normal = np.arctan((np.asarray(columns, np.float64) - facing) / focal)
-        return (self.sense or 1) * (from_normal - math.atan((center - facing) / focal))
+        return (self.sense or 1) * (from_normal - np.arctan((center - facing) / focal))
 
-    def column_at(self, fan_angles: ArrayLike, center: float) -> np.ndarray:
+    def column_at(self, fan_angles: ArrayLike, center: Centers) -> np.ndarray:
         """The inverse of `fan_angles`. Rays that would never meet the detector's plane land far out on it."""
         facing, focal = self.facing(center), self.focal_length
-        from_normal = (self.sense or 1) * np.asarray(fan_angles, np.float64) + math.atan((center - facing) / focal)
+        from_normal = (self.sense or 1) * np.asarray(fan_angles, np.float64) + np.arctan((center - facing) / focal)
         return facing + focal * np.tan(from_normal.clip(-1.5, 1.5))
 
     def offsets(self, columns: ArrayLike, center: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Small filters along the detector, the last axis."""
+"""Statistics over the last two axes, which are kept, and small filters along the detector, the last one."""
 
 import math
 
@@ -6,33 +6,42 @@ import torch
 from torch import Tensor
 
 from . import compiled
+from .batches import table
 
+BOTH = -2, -1
 _FEW_VALUES = 2**13
 
 
-def rms(values: Tensor) -> float:
-    flat = values.detach().flatten()
-    return float((flat @ flat / len(flat)).sqrt())
+def rms(values: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(values.detach(), 2, BOTH, True) / math.sqrt(values.shape[-2] * values.shape[-1])
 
 
-def robust_rms(values: Tensor) -> float:
+def clipped(values: Tensor, limit: Tensor) -> Tensor:
+    """`values.clamp(-limit, limit)`, which on a CPU takes five times as long."""
+    return values.minimum(limit).maximum(-limit)
+
+
+def robust_rms(values: Tensor) -> Tensor:
     """The root mean square, with rare large values cut down."""
-    limit = 3 * rms(values)
-    return rms(values.clamp(-limit, limit))
+    return rms(clipped(values, 3 * rms(values)))
 
 
-def quantile(values: Tensor, share: float) -> float:
-    """Like `torch.quantile` without interpolation, and without its limit on the size."""
-    return float(values.flatten().kthvalue(1 + round(share * (values.numel() - 1))).values)
+def quantile(values: Tensor, share: float) -> Tensor:
+    """Along the last axis, which goes. Like `torch.quantile` without interpolation, and without its limit on size."""
+    return values.kthvalue(1 + round(share * (values.shape[-1] - 1))).values
 
 
 def median_view(views: Tensor) -> Tensor:
-    """Each column's median over `(views, columns)`: the lower one, as `torch.median` gives."""
+    """Each column's median over the views, `(..., 1, columns)`: the lower one, as `torch.median` gives."""
     if not compiled.runs_compiled(views):
-        return views.median(0).values
-    columns = views.detach().numpy().T.copy()
+        return views.median(-2, True).values
+    columns = views.detach().mT.numpy().copy()
     columns.sort()  # NumPy's sort is vectorised, and several times as fast as torch's selection.
-    return torch.from_numpy(columns[:, (len(views) - 1) // 2].copy())
+    return torch.from_numpy(columns[..., None, :, (views.shape[-2] - 1) // 2].copy())
+
+
+def median(values: Tensor) -> Tensor:
+    return median_view(values.flatten(-2)[..., None])
 
 
 def _extend(views: Tensor, by: int) -> Tensor:
@@ -56,8 +65,9 @@ def blur(views: Tensor, sigma: float) -> Tensor:
     """A Gaussian of `sigma` columns."""
     reach = math.ceil(3 * sigma)
     taps = [math.exp(-0.5 * (lag / sigma) ** 2) for lag in range(-reach, reach + 1)]
-    if views.numel() <= _FEW_VALUES:  # One product then takes less time than a call for each tap.
-        return _extend(views, reach).unfold(-1, len(taps), 1).contiguous() @ (views.new_tensor(taps) / sum(taps))
+    # For few values, or a profile of each row, one product takes less time than a call for each tap.
+    if views.numel() <= _FEW_VALUES or views.shape[-2:-1] == (1,):
+        return _extend(views, reach).unfold(-1, len(taps), 1).contiguous() @ (table(taps, views) / sum(taps))
     blurred = torch.zeros_like(views)
     for tap, shifted in zip(taps, _extend(views, reach).unfold(-1, views.shape[-1], 1).unbind(-2), strict=True):
         blurred.add_(shifted, alpha=tap / sum(taps))

@@ -1,25 +1,25 @@
 """A slice on its way from the measured views: its grid, the coarse TV pass, and what an image leaves unexplained."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from itertools import groupby
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate
+from torch.nn.functional import avg_pool2d, interpolate, pad
 
-from ..geometry.angles import disc, is_limited, radii, turn_of
+from ..geometry.angles import Centers, disc, is_limited, radii, turn_of
 from ..geometry.beams import FanBeam
-from .filters import median5, median_view, narrow_peaks, robust_rms
-from .interpolation import bridge_gaps, interpolate_views, pad_views, sample_columns
+from .batches import as_batch, batched, centers_of, may_hold, per_row, stacked, stacked_masks, table
+from .filters import BOTH, clipped, median5, median_view, narrow_peaks, rms, robust_rms
+from .interpolation import bridge_gaps, interpolate_views, missing_in, pad_views, sample_columns
 from .operators import make_projector
 from .projectors.base import Projector, fft_length
 from .projectors.parallel import NufftProjector
 from .stripes import Stripes, find_stripes
-from .survey import Survey, survey
+from .survey import Survey, surveys
 from .tv import TVGrid, filter_views, root_of_ray_weights
 
 _SIZE_STEP = 8
@@ -79,9 +79,10 @@ class Grid(Plane):
 
     def unseen(self, first: int, columns: int, missing: Tensor | None = None) -> Tensor:
         """Each pixel's share of rays that miss a detector of `columns` from `first` on, or meet a `missing` pixel."""
-        lost = self.disc.new_ones(len(self.projector.angles), self.projector.columns)
-        lost[:, first : first + columns] = 0 if missing is None else missing
-        return self.projector.backproject(lost).div_(len(lost) * self.projector.pixel**2).mul_(self.disc)
+        views, beyond = len(self.shares), self.projector.columns - first - columns
+        lost = self.disc.new_zeros(views, columns) if missing is None else missing.to(self.disc)
+        shares = self.projector.backproject(pad(lost, [first, beyond], value=1))
+        return shares.div_(views * self.pixel**2).mul_(self.disc)
 
 
 @dataclass(frozen=True)
@@ -96,16 +97,26 @@ class Frame:
     """How far the disc's shadow reaches from the axis, in columns."""
 
     @property
+    def kind(self) -> tuple[int, int, float]:
+        """The same for slices that can share a frame."""
+        return self.projector.size, self.projector.columns, self.projector.sharing(self.center)
+
+    def about(self, estimates: Sequence["Estimate"]) -> "Frame":
+        """This frame for a batch of its `kind`, in which each slice has its own axis."""
+        centers = centers_of([one.frame.center % 1 + self.projector.columns // 2 for one in estimates])
+        return replace(self, projector=self.projector.about(centers)) if np.ndim(centers) else self
+
+    @property
+    def centers(self) -> Centers:
+        return self.projector.center - self.detector.start
+
+    @property
     def detector(self) -> slice:
-        margin = round(self.projector.center - self.center)
+        margin = self.projector.columns // 2 - math.floor(self.center)
         return slice(margin, margin + self.columns)
 
-    def wide_columns(self, like: Tensor) -> Tensor:
-        """The real detector's index of each column of the widened one."""
-        return torch.arange(self.projector.columns, dtype=like.dtype, device=like.device) - self.detector.start
-
     def widen(self, views: Tensor, power: int = 2) -> Tensor:
-        return pad_views(views, self.detector.start, self.projector.columns, self.center, self.radius, power)
+        return pad_views(views, self.detector.start, self.projector.columns, self.centers, self.radius, power)
 
     def project(self, images: Tensor) -> Tensor:
         return self.projector.project(images)[..., self.detector]
@@ -136,45 +147,87 @@ class Estimate:
     def grid(self) -> Grid:
         return self.frame.grid
 
-    def advanced(self, step: Tensor) -> "Estimate":
-        step = step * self.frame.grid.disc
-        return replace(self, image=self.image + step, step=step)
-
     @cached_property
+    def _among(self) -> tuple["_Misfits", int]:
+        """Its batch and its place there. It is alone unless `with_images` made it."""
+        return _Misfits([self]), 0
+
+    @property
     def misfit(self) -> Tensor:
         """What `image` leaves unexplained of `views`. A pixel that was not measured adds nothing of its own."""
-        return bridge_gaps(self.views - self.frame.project(self.image), self.missing)
+        return self._among[0].whole[self._among[1]]
 
-    @cached_property
+    @property
     def stripes(self) -> Stripes:
-        return find_stripes(self.misfit.detach())
+        return Stripes._make(part[self._among[1]] for part in self._among[0].stripes)
 
     @property
     def rings(self) -> Tensor:
         """What the narrow stripes would put into the slice."""
-        narrow = self.stripes.narrow
-        return self.frame.invert(narrow.expand_as(self.views)) if narrow.any() else torch.zeros_like(self.image)
+        return self._among[0].rings[self._among[1]]
 
-    @cached_property
+    @property
     def clean_misfit(self) -> Tensor:
         """The misfit, narrow stripes and outliers aside."""
-        return without_outliers(self.misfit - self.stripes.narrow, 5, 0.04)
+        return self._among[0].clean[self._among[1]]
+
+    @property
+    def correction(self) -> Tensor:
+        """What the image lacks to fit the views."""
+        return self._among[0].correction[self._among[1]]
+
+
+class _Misfits:
+    """What slices in frames of one kind leave unexplained. Each part is computed for all when one asks for it."""
+
+    def __init__(self, estimates: Sequence[Estimate]) -> None:
+        self._frame = estimates[0].frame.about(estimates)
+        self._views, self._images = stacked((one.views, one.image) for one in estimates)
+        self._missing = stacked_masks([one.missing for one in estimates])
+
+    @cached_property
+    def whole(self) -> Tensor:
+        return bridge_gaps(self._views - self._frame.project(self._images), self._missing)
+
+    @cached_property
+    def stripes(self) -> Stripes:
+        return find_stripes(self.whole.detach())
+
+    @cached_property
+    def rings(self) -> Tensor:
+        narrow = self.stripes.narrow
+        return self._frame.invert(narrow.expand_as(self._views)) if may_hold(narrow) else torch.zeros_like(self._images)
+
+    @cached_property
+    def clean(self) -> Tensor:
+        return without_outliers(self.whole - self.stripes.narrow, 5, 0.04)
 
     @cached_property
     def correction(self) -> Tensor:
-        """What the image lacks to fit the views."""
-        return self.frame.invert(self.clean_misfit)
+        return self._frame.invert(self.clean)
+
+
+def with_images(estimates: Sequence[Estimate], images: Tensor, steps: Tensor) -> list[Estimate]:
+    """The slices with other images and steps. Those in frames of one kind find their misfits together."""
+
+    def together(alike: list[Estimate]) -> list[Estimate]:
+        misfits = _Misfits(alike)
+        for place, one in enumerate(alike):
+            vars(one)["_among"] = misfits, place
+        return alike
+
+    moved = (replace(one, image=image, step=step) for one, image, step in zip(estimates, images, steps, strict=True))
+    return list(batched(together, moved, kind=lambda one: one.frame.kind))
 
 
 def without_outliers(misfit: Tensor, deviations: float, least: float) -> Tensor:
-    limit = max(deviations * robust_rms(misfit), least)
-    return misfit.clamp(-limit, limit)
+    return clipped(misfit, (deviations * robust_rms(misfit)).clamp(min=least))
 
 
-def spare_edges(image: Tensor) -> Tensor:
-    """A factor on the TV weight that is small where the image so far has edges, so that they keep their height."""
-    slope = avg_pool2d(torch.hypot(*torch.gradient(image))[None], 3, 1, 1)[0]
-    return 2 / (1 + slope / (float(slope.square().mean().sqrt()) + 1e-20))
+def spare_edges(images: Tensor) -> Tensor:
+    """A factor on the TV weight that is small where the images so far have edges, so that they keep their height."""
+    slope = avg_pool2d(torch.hypot(*torch.gradient(images, dim=BOTH))[None], 3, 1, 1)[0]
+    return 2 / (1 + slope / (rms(slope) + 1e-20))
 
 
 def is_one_sided(angles: np.ndarray, columns: int, center: float) -> bool:
@@ -182,9 +235,9 @@ def is_one_sided(angles: np.ndarray, columns: int, center: float) -> bool:
     return turn_of(angles) > math.pi and abs(center - columns / 2) > 0.1 * columns
 
 
-def borrow_opposite(misfit: Tensor, widened: Tensor, angles: np.ndarray, at: Tensor, center: float) -> Tensor:
+def borrow_opposite(misfit: Tensor, widened: Tensor, angles: np.ndarray, at: Tensor, center: Centers) -> Tensor:
     """With the axis near an edge, the rays at the columns `at` that miss the detector were seen half a turn later."""
-    mirrored, last = 2 * center - at, misfit.shape[-1] - 1
+    mirrored, last = 2 * table(center, at) - at, misfit.shape[-1] - 1
     opposite = interpolate_views(misfit, angles, angles + math.pi, center)
     seen_later = ((at < 0) | (at > last)) & (mirrored >= 0) & (mirrored <= last)
     return torch.where(seen_later, sample_columns(opposite, mirrored), widened)
@@ -219,7 +272,7 @@ class SliceSolver:
         width = fft_length(32 * math.ceil((max(radius, center + 1, self.columns - center) + 8) / 16))
         key = (self.angles if angles is None else angles).tobytes(), width, size, self.pixel, device
         grid = self._plans.grid(*key)
-        return Frame(grid, self._plans.about(grid.projector, width // 2 + center % 1), center, self.columns, radius)
+        return Frame(grid, grid.projector.about(width // 2 + center % 1), center, self.columns, radius)
 
     def _shadow(self, radius: float) -> float:
         """How far from the axis, in columns, a disc of `radius` reaches on the detector."""
@@ -233,74 +286,73 @@ class SliceSolver:
 
     def blank(self, views: Tensor, center: float) -> Estimate:
         """An empty slice for the measured `(views, columns)`, which are NaN where a pixel was not measured."""
-        missing = views.isnan() if views.isnan().any() else None
-        views = bridge_gaps(views, missing)
-        found = survey(views)
-        found = replace(found, slack=2.5 * found.noise * math.sqrt(found.profile.shape[1] / found.columns))
-        frame = self.frame(self._size(found, center), center, views.device)
-        start = frame.detector.start
-        if missing is None:
-            unseen = self._plans.unseen(frame.grid, start, self.columns)
-        else:
-            unseen = frame.grid.unseen(start, self.columns, missing)
-        empty = torch.zeros_like(unseen)
-        return Estimate(
-            found.normalise(views) if found.contrast else 0 * views, missing, found, frame, unseen, empty, empty
-        )
+        return self.blanks(views[None], [center])[0]
+
+    def blanks(self, views: Tensor, centers: Sequence[float]) -> list[Estimate]:
+        """`blank` for each of `(rows, views, columns)`."""
+        views = bridge_gaps(views, missing := missing_in(views))
+        found = [
+            replace(one, slack=2.5 * one.noise * math.sqrt(one.profile.shape[1] / one.columns))
+            for one in surveys(views)
+        ]
+        baseline, contrast = per_row(((one.baseline, one.contrast or math.inf) for one in found), views)
+        views = (views - baseline) / contrast
+        frames = [self.frame(self._size(one, at), at, views.device) for one, at in zip(found, centers, strict=True)]
+
+        def alike(rows: list[int]) -> Iterator[Estimate]:
+            given = frames[rows[0]].grid, frames[rows[0]].detector.start, self.columns
+            if missing is None:
+                unseen = self._plans.unseen(*given).expand(len(rows), -1, -1)
+            else:
+                unseen = Grid.unseen(*given, as_batch([missing[n] for n in rows]))
+            for n, own, empty in zip(rows, unseen, torch.zeros_like(unseen), strict=True):
+                yield Estimate(
+                    views[n], None if missing is None else missing[n], found[n], frames[n], own, empty, empty
+                )
+
+        return list(batched(alike, range(len(views)), kind=lambda n: frames[n].kind))
 
     def start(self, blanks: Sequence[Estimate]) -> list[Estimate]:
         """Reconstruct with total variation, on grids from coarse to fine. Like slices go in one batch."""
 
-        def kind(estimate: Estimate) -> tuple:
-            return len(estimate.image), estimate.found.sees_air, self.beam and estimate.frame.center
+        def kind(one: Estimate) -> tuple:
+            return one.frame.kind, one.found.sees_air, self._borrows(one.frame.center)
 
-        return [done for _, alike in groupby(blanks, kind) for done in self._start_alike(list(alike))]
+        return list(batched(self._start_alike, blanks, kind=kind))
+
+    def _borrows(self, center: float) -> bool:
+        return self.beam is None and is_one_sided(self.angles, self.columns, center)
 
     def _start_alike(self, blanks: list[Estimate]) -> list[Estimate]:
-        size, like = len(blanks[0].image), blanks[0].image
-        images = before = like.new_zeros(len(blanks), size // 4, size // 4)
-        for number, (divisor, iterations) in enumerate(self._start.passes):
-            grids = []
-            for blank in blanks:
-                wide = blank.frame.projector
-                shared = self._plans.tv(
-                    self.angles.tobytes(), wide.columns, size // divisor, self.pixel * divisor, like.device
-                )
-                grids.append(shared.about(wide.center))
-            before = images = _resized(images, size // divisor) * grids[0].disc
-            pulls = torch.stack([self._pull(*parts, number) for parts in zip(blanks, grids, images, strict=True)])
-            weights = like.new_tensor(
-                [self._start.strength * blank.found.tv_weight / (size * self.pixel) for blank in blanks]
-            )
-            weights = weights[:, None, None]
-            if divisor < self._start.passes[0][0]:
-                weights = weights * torch.stack([spare_edges(image) for image in images])
-            images = grids[0].descend(images, pulls, weights, iterations, blanks[0].found.sees_air, self._start.updates)
+        start, frame, size = self._start, blanks[0].frame.about(blanks), len(blanks[0].image)
+        views, missing = as_batch([one.views for one in blanks]), stacked_masks([one.missing for one in blanks])
+        (weight,) = per_row(([start.strength * one.found.tv_weight / (size * self.pixel)] for one in blanks), views)
+        images = before = views.new_zeros(len(blanks), size // 4, size // 4)
+        for number, (divisor, iterations) in enumerate(start.passes):
+            key = self.angles.tobytes(), frame.projector.columns, size // divisor, self.pixel * divisor, views.device
+            tv, coarsest = self._plans.tv(*key).about(frame.projector.center), divisor == start.passes[0][0]
+            before = images = _resized(images, size // divisor) * tv.disc
+            if number:  # Stripes and outliers are left out.
+                misfit = bridge_gaps(views - tv.projector.project(images)[..., frame.detector], missing)
+                stripes = narrow_peaks(median_view(misfit)) if start.drops_stripes else 0
+                misfit = without_outliers(misfit - stripes, 4, 0.1)
+            else:
+                misfit = median5(views)
+            widened = frame.widen(misfit, 2 if number else 1)
+            if coarsest and self._borrows(frame.center):
+                at = torch.arange(widened.shape[-1], dtype=views.dtype, device=views.device) - frame.detector.start
+                widened = borrow_opposite(misfit, widened, self.angles, at, frame.centers)
+            weights = weight if coarsest else weight * spare_edges(images)
+            images = tv.solve(images, widened, weights, iterations, blanks[0].found.sees_air, start.updates)
         images, steps = (
-            (_doubled(part) if divisor > 1 else part) * blanks[0].frame.grid.disc for part in (images, images - before)
+            (_doubled(part) if divisor > 1 else part) * frame.grid.disc for part in (images, images - before)
         )
-        return [
-            replace(blank, image=image, step=step) for blank, image, step in zip(blanks, images, steps, strict=True)
-        ]
+        return with_images(blanks, images, steps)
 
-    def _pull(self, blank: Estimate, tv: TVGrid, image: Tensor, number: int) -> Tensor:
-        """The weighted back-projection of what `image` lacks before pass `number`, stripes and outliers aside."""
-        frame = blank.frame
-        if number:
-            misfit = bridge_gaps(blank.views - tv.projector.project(image)[:, frame.detector], blank.missing)
-            stripes = narrow_peaks(median_view(misfit)) if self._start.drops_stripes else 0
-            misfit = without_outliers(misfit - stripes, 4, 0.1)
-        else:
-            misfit = median5(blank.views)
-        widened = frame.widen(misfit, 2 if number else 1)
-        coarsest = self._start.passes[number][0] == self._start.passes[0][0]
-        if coarsest and self.beam is None and is_one_sided(self.angles, self.columns, frame.center):
-            widened = borrow_opposite(misfit, widened, self.angles, frame.wide_columns(misfit), frame.center)
-        return tv.projector.backproject(tv.weigh(widened))
-
-    def project(self, estimate: Estimate, images: Tensor, angles: np.ndarray) -> Tensor:
-        """Images on the grid of `estimate`, seen from other angles."""
-        return self.frame(len(estimate.image), estimate.frame.center, images.device, angles).project(images)
+    def project(self, estimates: Sequence[Estimate], images: Tensor, angles: np.ndarray) -> Tensor:
+        """`(..., rows, size, size)` in the frames of `estimates`, which are of one kind, seen from other angles."""
+        frame = self.frame(images.shape[-1], estimates[0].frame.center, images.device, angles)
+        return frame.about(estimates).project(images)
 
 
 def _doubled(images: Tensor) -> Tensor:
@@ -336,4 +388,3 @@ class _Plans:
 
         self.grid, self.tv = lru_cache(maxsize=6)(grid), lru_cache(maxsize=6)(tv)
         self.unseen = lru_cache(maxsize=2)(Grid.unseen)
-        self.about = lru_cache(maxsize=4)(lambda plain, center: plain.about(center))

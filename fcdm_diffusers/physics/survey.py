@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .filters import median5, quantile, robust_rms
+from .filters import BOTH, median, median5, quantile, robust_rms
 
 _TRUNCATED = 0.06  # Of the contrast, at an edge of the detector.
 _NEGATIVE = 0.1  # Of the contrast.
@@ -25,7 +25,7 @@ class Survey:
     change: float
     """The error of predicting a view from its two neighbours."""
     profile: Tensor
-    """The smoothed views above the baseline, over the contrast, `(views, bins)`."""
+    """The smoothed views above the baseline, over the contrast, `(views, bins)`. It lies on the host."""
     columns: int
     slack: float = 0.0
     """How high the profile may stand at an edge of the detector by chance."""
@@ -44,7 +44,7 @@ class Survey:
 
     def _overflow(self, *edges: int) -> float:
         """How high the object stands at these edges of the detector, in the views where it stands highest."""
-        return max(quantile(self.profile[:, edge].abs(), 0.9) for edge in edges) - self.slack
+        return max(float(quantile(self.profile[:, edge].abs(), 0.9)) for edge in edges) - self.slack
 
     @property
     def sees_all(self) -> bool:
@@ -61,7 +61,7 @@ class Survey:
     def _dips(self) -> bool:
         """Whether the views fall well below their own edges, as they do behind a bubble if the flats saw the bath."""
         depths = self.profile[:, [0, -1]].amin(1) - self.profile.amin(1)
-        return self.sees_all and quantile(depths, 0.9) > _NEGATIVE + 3 * self.noise
+        return self.sees_all and float(quantile(depths, 0.9)) > _NEGATIVE + 3 * self.noise
 
     def radius(self, center: float, shared: bool = True) -> float:
         """How far from the axis the object reaches, in columns. For a grid that is `shared`, it has a few steps."""
@@ -93,26 +93,37 @@ def _binned(views: Tensor, bins: int) -> Tensor:
 
 def survey(views: Tensor) -> Survey:
     """Survey `(views, columns)`, given in the order of their angles."""
-    columns = views.shape[1]
-    bins = min(columns, 64)
-    profile = _binned(median5(views), bins)
-    baseline = min(float(profile[:, [0, -1]].median(0).values.min()), quantile(profile, 0.05))
-    contrast = quantile(profile, 0.995) - baseline
+    return surveys(views[None])[0]
+
+
+def surveys(views: Tensor) -> list[Survey]:
+    """Of each of `(rows, views, columns)`. The host chooses the grids from them, so it waits here, once for all."""
+    columns = views.shape[-1]
+    profile = _binned(median5(views), min(columns, 64))
+    edges = torch.minimum(median(profile[..., :1]), median(profile[..., -1:]))
+    low, high = (quantile(profile.flatten(1), share)[:, None, None] for share in (0.05, 0.995))
+    baseline = torch.minimum(edges, low)
     # An object narrower than the filters leaves only its extremes.
-    contrast = max(contrast, 0.01 * float(views.max() - views.min()))
-    unit = contrast or 1.0
-    steps = views.diff(dim=0) / unit  # Stripes cancel here, and the object's slope in the next line.
-    noise = float((steps[:, 4:] - 2 * steps[:, 2:-2] + steps[:, :-4]).abs().median()) / (0.6745 * math.sqrt(12))
+    contrast = torch.maximum(high - baseline, 0.01 * (views.amax(BOTH, True) - views.amin(BOTH, True)))
+    unit = contrast.masked_fill(contrast == 0, 1)
+    steps = views.diff(dim=1) / unit  # Stripes cancel here, and the object's slope in the next line.
+    noise = median((steps[..., 4:] - 2 * steps[..., 2:-2] + steps[..., :-4]).abs()) / (0.6745 * math.sqrt(12))
     profile = (profile - baseline) / unit
-    change = robust_rms(steps.diff(dim=0) / 2)
-    return Survey(baseline, contrast, noise, change, profile, columns, passing=_passing(profile))
+    parts = baseline, contrast, noise, robust_rms(steps.diff(dim=1) / 2), _passing(profile), profile
+    found = torch.cat([part.flatten(1) for part in parts], 1).cpu()
+    return [
+        Survey(low, height, deviation, change, bins, columns, passing=passing)
+        for (low, height, deviation, change, passing), bins in zip(
+            found[:, :5].tolist(), found[:, 5:].view(profile.shape), strict=True
+        )
+    ]
 
 
-def _passing(profile: Tensor) -> float:
+def _passing(profile: Tensor) -> Tensor:
     """Detail changes neighbouring bins alike, and noise does not. A change of the beam's strength is left out."""
-    bends = profile.diff(2, 0)
-    bends = bends - bends.mean(1, keepdim=True)
-    shared, eighth = (bends[:, 1:] * bends[:, :-1]).mean(0), max(profile.shape[1] // 8, 1)
-    edges = min(float(shared[:eighth].mean()), float(shared[-eighth:].mean()))
-    is_clear = edges > 0.2 * float(bends.square().mean())
-    return math.sqrt(edges / max(float(shared[3 * eighth : 5 * eighth].mean()), 1e-30)) if is_clear else 0.0
+    bends = profile.diff(2, 1)
+    bends = bends - bends.mean(2, True)
+    shared, eighth = (bends[..., 1:] * bends[..., :-1]).mean(1, True), max(profile.shape[2] // 8, 1)
+    edges = torch.minimum(shared[..., :eighth].mean(2, True), shared[..., -eighth:].mean(2, True))
+    middle = shared[..., 3 * eighth : 5 * eighth].mean(2, True).clamp(min=1e-30)
+    return torch.where(edges > 0.2 * bends.square().mean(BOTH, True), (edges / middle).sqrt(), 0)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..geometry.angles import disc
+from ..geometry.angles import Centers, disc
 from . import compiled
 from .projectors.base import Projector, fft_length
 from .projectors.fan import FanProjector
@@ -56,7 +56,7 @@ class TVGrid:
         if self._kernel is not None:
             self._kernel /= self._norm
 
-    def about(self, center: float) -> "TVGrid":
+    def about(self, center: Centers) -> "TVGrid":
         """The same grid with its axis moved by up to a column, at no cost."""
         moved = copy.copy(self)
         moved.projector = self.projector.about(center)

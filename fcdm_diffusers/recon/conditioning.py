@@ -115,7 +115,9 @@ def describe_slice(fit: RowFit, sheet: Sheet) -> Condition:
     # The denoiser may pass any share of these on to its answer. Each leads from the base to another estimate.
     faint = (stripes.mean - steady).expand_as(misfit)
     choices = [linear.sub_(projection), misfit, step_blend.sub_(last_step), bend, faint]
-    to_linear, to_fill, to_last_round = (robust_rms(part[wanted] if len(wanted) else part) for part in choices[:3])
+    to_linear, to_fill, to_last_round = (
+        float(robust_rms(part[wanted] if len(wanted) else part)) for part in choices[:3]
+    )
     scale = math.sqrt(0.02 * to_linear**2 + to_fill**2 + to_last_round**2 + 1e-10)
     base, unmeasured = projection + steady, gaps[torch.as_tensor(near.index[0], device=views.device)]
     maps = torch.stack([*choices, projection - blur(projection, 2.0), base.clamp(-1, 3), unmeasured.mul_(2)])
@@ -127,7 +129,7 @@ def describe_slice(fit: RowFit, sheet: Sheet) -> Condition:
         scale=scale * found.contrast,
         maps=maps,
         per_view=view_features(taken, angles, missing, fit.radius, sizes).to(views),
-        per_column=torch.stack([steady / scale, position])[:, None],
+        per_column=torch.stack([steady / scale, position[None]]),
         fill=(base + misfit).add_(faint).mul_(found.contrast).add_(found.baseline),
         explained=(projection + one_sided(stripes.narrow, fit.center, fit.beam, _RIM_PROOF)).mul_(found.contrast),
         failing=failing,

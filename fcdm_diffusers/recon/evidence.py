@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import lru_cache
-from typing import Protocol
+from functools import lru_cache, reduce
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -14,7 +14,8 @@ from torch.nn.functional import pad
 
 from ..models.prior import FORMS, NEIGHBOURS
 from ..physics import compiled, solver
-from ..physics.filters import rms
+from ..physics.batches import per_row, stacked
+from ..physics.filters import BOTH, rms
 from ..physics.survey import Survey
 from . import statistics
 
@@ -59,17 +60,28 @@ class SliceState(Adjacent, Protocol):
 
 Neighbour = tuple[Adjacent, float] | None
 """An adjacent slice and the size of its unit in the middle one's, or `None` where there is none."""
+Slices = Sequence[tuple[SliceState, Sequence[Neighbour]]]
+"""A batch of slices of one size, each with its neighbours at `OFFSETS`."""
+
+
+class Beside(NamedTuple):
+    """The neighbours of a batch at one offset, on its grid. The unit is 0 where a slice has none there."""
+
+    unit: Tensor
+    image: Tensor
+    correction: Tensor
+    clean_misfit: Tensor
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """What a round is told of one slice. Its answer is in units of `scale`."""
+    """What a round is told of a batch. Its answer is in units of `scale`, which like `company` is `(rows, 1, 1)`."""
 
     planes: Tensor
-    """`(planes, size, size)`, in the order of `Plane`."""
+    """`(rows, planes, size, size)`, in the order of `Plane`."""
     constants: Tensor
-    scale: float
-    company: float
+    scale: Tensor
+    company: Tensor
     """The share of the neighbours that bring evidence."""
 
 
@@ -78,61 +90,72 @@ def on_grid(image: Tensor, size: int) -> Tensor:
     return image if image.shape[-1] == size else pad(image, [(size - image.shape[-1]) // 2] * 4)
 
 
-def nearest_of(neighbours: Sequence[Neighbour]) -> list[tuple[Adjacent, float]]:
-    """Those that are there of the two slices right beside the middle one."""
-    return [one for offset, one in zip(OFFSETS, neighbours, strict=True) if one and abs(offset) == 1]
+def neighbours_of(slices: Slices, reach: int = NEIGHBOURS) -> dict[int, Beside]:
+    """By their offset, for those within `reach` at which any slice has one."""
+    like, found = slices[0][0].image, {}
+    units = per_row(([other[1] if other else 0 for other in others] for _, others in slices), like)
+    for offset, unit, *others in zip(OFFSETS, units, *(others for _, others in slices), strict=True):
+        if abs(offset) <= reach and any(others):
+            there = (other[0] if other else state for other, (state, _) in zip(others, slices, strict=True))
+            parts = ((*(on_grid(x, len(like)) for x in (one.image, one.correction)), one.clean_misfit) for one in there)
+            found[offset] = Beside(unit, *stacked(parts))
+    return found
 
 
-def gather_evidence(state: SliceState, neighbours: Sequence[Neighbour], version: int) -> Evidence:
+def gather_evidence(slices: Slices, version: int) -> Evidence:
     """The evidence for a prior of this format.
 
     Neighbours enter as differences from the slice, so an absent one and a repeated one are the same: zero. Gradients
     pass through the planes before `RESONANCE`.
     """
-    image, correction, grid = state.image, state.correction, state.grid
-    wanting = rms(correction) + 1e-12
-    spread = max(rms(image) + 1e-12, wanting)  # A volume has slices of pure air.
-    scale = math.hypot(wanting, 0.5 * rms(state.step), 1e-5 * spread)
-    planes = image.new_empty(FORMS[version].planes, *image.shape)
-    alike: dict[int, Adjacent] = {}
-    blocks, beside = statistics.block_means(image, _LIKENESS_BLOCK), []
-    for offset, at, neighbour in zip(OFFSETS, range(Plane.NEIGHBOURS, Plane.RESONANCE, 2), neighbours, strict=True):
-        if neighbour is not None:
-            other, unit = neighbour
-            theirs = on_grid(other.image, len(image))
-            if rms(unit * statistics.block_means(theirs, _LIKENESS_BLOCK) - blocks) <= _UNLIKE * spread:
-                _tame(planes[at], scale, (unit, theirs), (-1, image))
-                _tame(planes[at + 1], scale, (unit, on_grid(other.correction, len(image))), (-1, correction))
-                beside += [(unit / 2, theirs)] * (abs(offset) == 1)
-                if not torch.equal(other.clean_misfit, state.clean_misfit):  # A copy brings no evidence.
-                    alike[offset] = other
-                continue
-        planes[at : at + 2].zero_()
+    image, correction, step, rings, unseen, misfit = stacked(
+        (one.image, one.correction, one.step, one.rings, one.unseen, one.clean_misfit.detach()) for one, _ in slices
+    )
+    grid, wanting = slices[0][0].grid, rms(correction) + 1e-12
+    spread = torch.maximum(rms(image) + 1e-12, wanting)  # A volume has slices of pure air.
+    scale = wanting.hypot(0.5 * rms(step)).hypot(1e-5 * spread)
+    planes, neighbours = image.new_empty(FORMS[version].planes, *image.shape), neighbours_of(slices)
+    blocks, beside, nearest = statistics.block_means(image, _LIKENESS_BLOCK), [], []
+    company = close = counted = torch.zeros_like(scale)
+    for offset, at in zip(OFFSETS, range(Plane.NEIGHBOURS, Plane.RESONANCE, 2), strict=True):
+        if (other := neighbours.get(offset)) is None:
+            planes[at : at + 2].zero_()
+            continue
+        distance = rms(other.unit * statistics.block_means(other.image, _LIKENESS_BLOCK) - blocks)
+        unit = other.unit * (distance <= _UNLIKE * spread)
+        alike, theirs = unit.sign(), other.clean_misfit.detach()
+        _tame(planes[at], scale, (unit, other.image), (-alike, image))
+        _tame(planes[at + 1], scale, (unit, other.correction), (-alike, correction))
+        telling = alike * (theirs - misfit).abs_().amax(BOTH, True).sign_()  # A copy brings no evidence.
+        company = company + telling / len(OFFSETS)
+        if abs(offset) == 1:
+            beside.append((unit / 2, other.image))
+            nearest.append((telling, theirs))
+            close, counted = close + alike, counted + telling
     _tame(planes[Plane.CORRECTION], scale, (1, correction))
-    _tame(planes[Plane.ADJACENT], scale, *beside, (-len(beside) / 2, image))
-    _tame(planes[Plane.RINGS], scale, (1, state.rings))
-    _tame(planes[Plane.STEP], scale, (1, state.step))
+    _tame(planes[Plane.ADJACENT], scale, *beside, (close / -2, image))
+    _tame(planes[Plane.RINGS], scale, (1, rings))
+    _tame(planes[Plane.STEP], scale, (1, step))
     _tame(planes[Plane.DETAIL], scale, (2, image), (-2, statistics.binomial_blur(image)))
     _tame(planes[Plane.IMAGE], spread, (1, image))
-    _tame(planes[Plane.UNSEEN], 1, (6, state.unseen))
-    _tame(planes[Plane.SPARSITY], 1, (1, _sparsity_plane(grid)))
+    _tame(planes[Plane.UNSEEN], 1, (6, unseen))
+    _tame(planes[Plane.SPARSITY], 1, (1, _sparsity_plane(grid).expand_as(image)))
 
-    views, pixel = len(state.clean_misfit), grid.pixel
-    noise = state.found.noise / math.sqrt(views * pixel**3)
-    ratios = [10 * scale / spread, max(2 * wanting / scale, _LEAST_WANTING), noise / scale + 0.03, pixel, views / 64]
-    company = len(alike) / len(OFFSETS)
-    nearest = [other.clean_misfit for offset, other in alike.items() if abs(offset) == 1]
-    constants = [*map(math.log, ratios), state.found.sees_air, company, 2 * rms(planes[Plane.ADJACENT])]
-    constants += statistics.kind_of_noise(state.clean_misfit, nearest)
+    views, nearest = misfit.shape[1], [(telling / counted.clamp(min=1), theirs) for telling, theirs in nearest]
+    given = ((one.found.noise / math.sqrt(views * grid.pixel**3), one.found.sees_air) for one, _ in slices)
+    noise, sees_air, *sizes = per_row(((*own, grid.pixel, views / 64) for own in given), image)
+    ratios = [10 * scale / spread, (2 * wanting / scale).clamp(min=_LEAST_WANTING), noise / scale + 0.03, *sizes]
+    constants = [torch.cat(ratios, 2).log(), sees_air, company, 2 * rms(planes[Plane.ADJACENT])]
+    constants.append(statistics.kind_of_noise(misfit, nearest))
     if version > 2:
         fixed = planes.detach()
         planes[Plane.RESONANCE], order = statistics.resonance(fixed[Plane.DETAIL], fixed[Plane.CORRECTION])
         _tame(planes[Plane.LEVEL], 1, (1, statistics.pull_to_common_levels(image.detach(), grid.disc, scale)))
-        sparse = planes[:, ::2, ::2]
+        sparse = fixed[..., ::2, ::2]
         far = sparse[Plane.NEIGHBOURS] + sparse[Plane.RESONANCE - 2]
-        constants += [order, rms(far), *(math.log(rms(sparse[n]) + 0.05) for n in (Plane.DETAIL, Plane.RINGS))]
-        constants += statistics.spectrum_of_misfit(state.clean_misfit, nearest)
-    return Evidence(planes, image.new_tensor(constants), scale, company)
+        constants += [order, rms(far), *((rms(sparse[n]) + 0.05).log() for n in (Plane.DETAIL, Plane.RINGS))]
+        constants.append(statistics.spectrum_of_misfit(misfit, nearest))
+    return Evidence(planes.transpose(0, 1), torch.cat(constants, 2)[:, 0], scale, company)
 
 
 @lru_cache(maxsize=1)
@@ -140,21 +163,22 @@ def _sparsity_plane(grid: solver.Plane) -> Tensor:
     return grid.sparsity.log1p().add_(1).mul_(grid.disc).sub_(2)
 
 
-def _tame(plane: Tensor, scale: float, *terms: tuple[float, Tensor]) -> None:
+def _tame(plane: Tensor, scale: float | Tensor, *terms: tuple[float | Tensor, Tensor]) -> None:
     """Fill `plane` with a weighted sum of up to three images, in units of `scale`.
 
     Large values are bent towards a limit, since outliers must not swamp the rest.
     """
-    if plane.requires_grad or any(image.requires_grad for _, image in terms):
-        total = torch.stack([factor * image for factor, image in terms]).sum(0)
+    if not compiled.runs_compiled(plane) or plane.requires_grad or any(image.requires_grad for _, image in terms):
+        total = reduce(torch.add, (image * factor for factor, image in terms))
         plane.copy_(total / (total.abs() / _TAME + scale))
-    elif compiled.runs_compiled(plane):
-        factors, images = zip(*[*terms, *[(0, terms[0][1])] * 2][:3], strict=True)
-        arrays = (image.to(plane.dtype).reshape(plane.numel()).contiguous().numpy() for image in (plane, *images))
-        _tame_values(*arrays, *map(np.float32, (*factors, scale)))
-    else:
-        total = sum((factor * image for factor, image in terms), plane.zero_())
-        torch.div(total, total.abs().div_(_TAME).add_(scale), out=plane)
+        return
+    factors, images = zip(*[*terms, *[(0, terms[0][1])] * 2][:3], strict=True)
+    numbers = np.empty((4, len(plane), 1, 1), np.float32)
+    for at, number in enumerate((*factors, scale)):
+        numbers[at] = number.numpy() if isinstance(number, Tensor) else number
+    arrays = [image.to(plane.dtype).contiguous().numpy() for image in (plane, *images)]
+    for row in range(len(plane)):
+        _tame_values(*(array[row].ravel() for array in arrays), *numbers[:, row].flat)
 
 
 @compiled.compiled

@@ -70,7 +70,7 @@ class CoarseTrial:
         solver, missing = self._solver, views.isnan() if views.isnan().any() else None
         views, hidden = bridge_gaps(views, missing), torch.as_tensor(self._hidden, device=views.device)
         (coarse,) = solver.start([solver.blank(views[~hidden], center)])
-        both = torch.stack([solver.project(coarse, coarse.image, self._angles) * coarse.found.contrast, views])
+        both = torch.stack([solver.project([coarse], coarse.image, self._angles) * coarse.found.contrast, views])
         lines = interpolate_views(both[:, ~hidden], solver.angles, self._angles[self._hidden], center)
         merit = Merit.fit(*(both[:, hidden] - lines) * _whole_columns(views, missing))
         return merit.share + 2 * merit.error < _DOUBTFUL_SHARE and merit.stake > _LEAST_STAKE

@@ -7,7 +7,6 @@ any height passes through a fixed amount of memory and every row is computed onc
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +16,14 @@ from torch import Tensor
 from ..geometry import Geometry
 from ..geometry.ranges import grown
 from ..models.prior import NEIGHBOURS
+from ..physics.batches import as_batch, batched, stacked
 from ..physics.field import FieldFBP
-from ..physics.solver import Estimate, SliceSolver
+from ..physics.solver import Estimate, SliceSolver, with_images
 from .evidence import OFFSETS, Adjacent, Neighbour
 from .fidelity import pooled_correction
 from .images import SliceParts, angles_between, rest_of
 from .rounds import Learned
-from .rows import FilledRow, FillRows, Row, RowFit, in_batches
+from .rows import FilledRow, FillRows, Row, RowFit
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,11 @@ class _Slice:
     """What the last round expects of the slice's error."""
     pooled: Tensor | None = None
     """The `pooled_correction` that the last round met."""
+
+    @property
+    def kind(self) -> tuple:
+        """Its frame's, which begins with the size."""
+        return self.estimate.frame.kind if self.estimate else ()
 
     @property
     def unit(self) -> float:
@@ -68,19 +73,20 @@ class StreamedSlices:
 
         def started(batch: list[Row]) -> list[_Slice]:
             assert solver is not None
-            estimates = iter(solver.start([solver.blank(row.views, row.center) for row in batch if row.span]))
-            return [_Slice(row, next(estimates) if row.span else None) for row in batch]
+            if not batch[0].span:
+                return list(map(_Slice, batch))
+            blanks = solver.blanks(as_batch([row.views for row in batch]), [row.center for row in batch])
+            return list(map(_Slice, batch, solver.start(blanks)))
 
-        slices = _drained(map(started, in_batches(rows, batch_size))) if solver else map(_Slice, rows)
+        slices = batched(started, rows, batch_size, lambda row: not row.span) if solver else map(_Slice, rows)
         return cls(solver or SliceSolver(geometry.angles, geometry.columns), geometry, wanted, batch_size, slices)
 
     def advanced(self, learned: Learned) -> "StreamedSlices":
         """Rows beyond the wanted ones are computed only as far as those need them."""
         needed = grown(self.wanted, NEIGHBOURS * learned.remaining) if self.geometry.adjacent else None
         pairs = _with_neighbours(self.slices, needed)
-        alike = groupby(pairs, lambda pair: pair[0].estimate and len(pair[0].estimate.image))
-        batches = (batch for _, run in alike for batch in in_batches(run, self.batch_size))
-        return replace(self, slices=_drained(map(partial(_advanced, learned), batches)))
+        slices = batched(partial(_advanced, learned), pairs, self.batch_size, lambda pair: pair[0].kind[:1])
+        return replace(self, slices=slices)
 
     def rows(self, targets: Geometry) -> Iterator[Row]:
         """The wanted rows, each with its fit at the measured views and at `targets`."""
@@ -125,19 +131,12 @@ class StreamedSlices:
         if (estimate := one.estimate) is None or (error := one.error) is None:
             return one.row
         solver, frame, disc = self.solver, estimate.frame, estimate.grid.disc
-        projections = solver.project(estimate, torch.stack([estimate.image, estimate.step]), angles)
+        projections = solver.project([estimate], torch.stack([estimate.image, estimate.step]), angles)
         measured = estimate.views, estimate.missing, estimate.found, estimate.misfit, estimate.stripes
         place = frame.center, solver.beam, frame.radius, solver.pixel
         return replace(
             one.row, fit=RowFit(*measured, projections, *place, lambda: float(error[disc > 0].square().mean()))
         )
-
-
-def _drained(batches: Iterable[list[_Slice]]) -> Iterator[_Slice]:
-    """No step holds on to what it is done with while the others work."""
-    for batch in batches:
-        while batch:
-            yield batch.pop(0)
 
 
 def _with_neighbours(slices: Iterable[_Slice], needed: range | None) -> Iterator[tuple[_Slice, list[Neighbour]]]:
@@ -168,10 +167,11 @@ def _with_neighbours(slices: Iterable[_Slice], needed: range | None) -> Iterator
 
 
 def _advanced(learned: Learned, batch: list[tuple[_Slice, list[Neighbour]]]) -> list[_Slice]:
-    """A batch is all blank, or not at all. It is emptied."""
-    slices, pairs = [one for one, _ in batch], [(one.estimate, others) for one, others in batch if one.estimate]
-    batch.clear()
-    for n, (pair, (step, error)) in enumerate(zip(pairs, learned(pairs) if pairs else [], strict=True)):
-        last = () if learned.remaining else (error, pooled_correction(*pair))
-        slices[n] = _Slice(slices[n].row, pair[0].advanced(step), *last)
-    return slices
+    """A batch is all blank, or not at all."""
+    rows, pairs = [one.row for one, _ in batch], [(one.estimate, others) for one, others in batch if one.estimate]
+    if not pairs:
+        return list(map(_Slice, rows))
+    estimates, (steps, errors) = [one for one, _ in pairs], stacked(learned(pairs))
+    steps = steps * estimates[0].grid.disc
+    estimates = with_images(estimates, as_batch([one.image for one in estimates]) + steps, steps)
+    return list(map(_Slice, rows, estimates, *(() if learned.remaining else (errors, pooled_correction(pairs)))))

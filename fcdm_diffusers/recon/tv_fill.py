@@ -142,7 +142,7 @@ def _describe(
     maps = views.new_empty(5, *fill.shape)
     maps[0], maps[1], maps[2] = linear - fill, misfit - stripes, smooth + smooth_blend - fill
     rows = torch.as_tensor(np.flatnonzero(missing), device=views.device)
-    sizes = [robust_rms(difference[rows]) for difference in maps[:3]]
+    sizes = robust_rms(maps[:3, rows]).flatten().tolist()
     scale = math.sqrt(0.1 * sizes[0] ** 2 + sizes[1] ** 2 + 0.5 * sizes[2] ** 2 + 1e-10)
     maps[3] = sharp - blur(sharp, 2.0)
     maps[:4] /= scale

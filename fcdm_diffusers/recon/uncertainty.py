@@ -45,7 +45,7 @@ class ErrorScale:
         for share in (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98):
             mix = cls((share / float(means[0]), (1 - share) / float(means[1])))
             shape = mix.std(terms).clamp(min=1e-6)
-            factor = quantile(errors / shape, coverage)
+            factor = float(quantile((errors / shape).flatten(), coverage))
             score = (factor * shape + (errors - factor * shape).clamp(min=0) / (1 - coverage)).mean()
             fits.append((float(score), cls(tuple(weight * (factor / _Z) ** 2 for weight in mix.weights))))
         return min(fits, key=lambda fit: fit[0])[1]

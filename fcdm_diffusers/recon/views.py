@@ -12,11 +12,11 @@ from torch import Tensor
 
 from ..geometry import Geometry
 from ..geometry.angles import arc_order
+from ..physics.batches import as_batch
 from .conditioning import Conditioner, Sheet, reflected
 from .diffusion import diffuse
 from .fills import Components, conditioners
 from .options import Options
-from .rounds import as_batch
 from .rows import FilledRow, Row, in_batches
 
 _MOST_MISSING = 10  # For each measured view. Training goes up to 9, so more are filled in interleaved passes.

@@ -9,14 +9,15 @@ from torch import Tensor
 from ..geometry import Geometry
 from ..geometry.ranges import grown, overlap
 from ..models.prior import NEIGHBOURS
-from ..physics.interpolation import bridge_gaps
+from ..physics.batches import batched
+from ..physics.interpolation import bridge_gaps, missing_in
 from ..physics.stripes import find_stripes
 from ..physics.volume.solver import Volume, VolumeSolver
 from ..physics.volume.stacks import Cells, Stack, Workspace, each, read_beyond, read_one
 from .evidence import OFFSETS
 from .images import SliceParts, angles_between, rest_of
 from .rounds import Learned
-from .rows import FilledRow, FillRows, ReadRow, Row, RowFit, in_batches
+from .rows import FilledRow, FillRows, ReadRow, Row, RowFit
 from .voxels import mean_over_height
 
 
@@ -59,7 +60,7 @@ class VolumeSlices:
             pairs = (
                 (states[at], [(states[at + by], 1.0) if at + by in states else None for by in OFFSETS]) for at in part
             )
-            answers = [answer for batch in in_batches(pairs, self.batch_size) for answer in learned(batch)]
+            answers = batched(learned, pairs, self.batch_size)
             steps, errors = (torch.stack(values).mul_(solver.grid.plane.disc) for values in zip(*answers, strict=True))
             return [volume.image.read(part) + steps, steps, errors]
 
@@ -149,7 +150,7 @@ class VolumeSlices:
         slant = solver.slant(range(place, place + 1), row.views)[0]
         both = torch.stack([read_one(stack, place) for stack in projections]).mul_(slant)
         both[0] += (slant - 1) * (baseline / contrast)
-        missing = row.views.isnan() if row.views.isnan().any() else None
+        missing = missing_in(row.views)
         views = found.normalise(bridge_gaps(row.views, missing))
         misfit = bridge_gaps(views - both[0, : len(views)], missing)
 

@@ -1,7 +1,7 @@
 """All rounds of the slice prior at once, on whole scans, with gradients from each round through those before it."""
 
 from collections.abc import Iterator
-from itertools import groupby
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,7 +9,8 @@ from torch import Tensor
 from ..data.prior_examples import slices_of, sparse_problem, weights_of
 from ..data.sets import TrainingData
 from ..models.prior import SlicePriorModel
-from ..recon.evidence import gather_evidence
+from ..physics.batches import batched
+from ..recon.evidence import Slices, gather_evidence
 from ..recon.rounds import run_round
 from .loop import Batch, Stage
 from .losses import error_likelihood
@@ -35,6 +36,11 @@ class UnrolledStage(Stage):
     def size_of(self, batch: Batch) -> int:
         return 1
 
+    def _round(self, index: int, slices: Slices) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Each slice's change, its expected error, and their scale."""
+        evidence = gather_evidence(slices, self.prior.config.format_version)
+        return zip(*run_round(self.prior, index, evidence), evidence.scale, strict=True)
+
     def _rounds(self, scan: Batch) -> Iterator[tuple[Tensor, Tensor]]:
         """Before the rounds and after each: the mean square error in units of the peak, and its prediction's loss."""
         problem = sparse_problem(scan)
@@ -52,14 +58,12 @@ class UnrolledStage(Stage):
         yield left(images), area.new_zeros(())
         for index in range(len(self.prior.rounds)):
             states = problem.with_neighbours(images, steps) if index else states
-            evidence = [gather_evidence(*pair, self.prior.config.format_version) for pair in states]
-            alike = groupby(evidence, lambda one: one.planes.shape)
-            answers = [answer for _, some in alike for answer in run_round(self.prior, index, list(some))]
-            steps = [step * state.grid.disc for (step, _), (state, _) in zip(answers, states, strict=True)]
+            answers = list(batched(partial(self._round, index), states, kind=lambda pair: len(pair[0].image)))
+            steps = [step * state.grid.disc for (step, _, _), (state, _) in zip(answers, states, strict=True)]
             images = [image + step for image, step in zip(images, steps, strict=True)]
             doubts = (
-                (weight * error_likelihood((x.detach() - truth) / one.scale, (error / one.scale).log())).sum()
-                for weight, x, truth, one, (_, error) in zip(weights, images, truths, evidence, answers, strict=True)
+                (weight * error_likelihood((x.detach() - truth) / scale, (error / scale).log())).sum()
+                for weight, x, truth, (_, error, scale) in zip(weights, images, truths, answers, strict=True)
             )
             yield left(images), torch.stack(list(doubts)).sum() / area
 

@@ -84,11 +84,12 @@ def test_a_row_stays_on_the_device_from_its_views_to_its_result(monkeypatch, pip
     monkeypatch.setattr(compiled, "runs_compiled", lambda tensor: trips.begin())
     with HostTrips() as trips:
         plain = pipe.reconstruct(**given).images
-    assert trips.begun and set(trips.shapes) <= {(48, 48)}
+    surveys = {(1, 5 + count * 48) for count in (20, 15)}  # Of all views, and of those that the safety net keeps.
+    assert trips.begun and set(trips.shapes) <= {(48, 48), *surveys}
     assert decibels(plain, tuned.numpy()) > 55
     with HostTrips() as trips:
         pipe(**given, target_angles=angles + 0.05)
-    assert trips.begun and set(trips.shapes) <= {(40, 48)}
+    assert trips.begun and set(trips.shapes) <= {(40, 48), *surveys}
 
 
 @pytest.mark.parametrize("positive", [True, False])
@@ -125,7 +126,7 @@ def test_padding_is_extending_to_whole_columns():
 @pytest.mark.parametrize("count", [7, 8])
 def test_the_median_view_is_torchs(count):
     views = torch.rand(count, 30, generator=torch.Generator().manual_seed(0))
-    assert torch.equal(median_view(views), views.median(0).values)
+    assert torch.equal(median_view(views), views.median(0, True).values)
 
 
 def test_few_values_are_blurred_as_many_are():

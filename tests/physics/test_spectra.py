@@ -37,6 +37,6 @@ def test_the_small_filters_are_torchs():
     image = torch.tensor(np.random.default_rng(0).random((1, 1, 21, 38), "f"))
     taps = torch.tensor([0.25, 0.5, 0.25])
     blurred = conv2d(image, torch.outer(taps, taps)[None, None], padding=1)
-    torch.testing.assert_close(statistics.binomial_blur(image[0, 0]), blurred[0, 0])
-    torch.testing.assert_close(statistics.block_means(image[0, 0], 2, 4), avg_pool2d(image, (2, 4))[0, 0])
+    torch.testing.assert_close(statistics.binomial_blur(image[0]), blurred[0])
+    torch.testing.assert_close(statistics.block_means(image[0], 2, 4), avg_pool2d(image, (2, 4))[0])
     torch.testing.assert_close(solver._doubled(image[0]), interpolate(image, scale_factor=2, mode="bicubic")[0])

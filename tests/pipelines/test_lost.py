@@ -23,7 +23,7 @@ def lost_in(truth, pixel):
     blank = SliceSolver(ANGLES, 96, pixel=pixel).blank(views, 47.5)
     distances = radii(len(blank.image)) * pixel
     state = replace(blank, image=torch.tensor(distances < 22) / blank.found.contrast)
-    added = with_lost_waves(0 * state.image, state, [None] * 4).numpy() * blank.found.contrast
+    added = with_lost_waves(0 * state.image, [(state, [None] * 4)])[0].numpy() * blank.found.contrast
     return added[distances < 19], added[distances > 26]
 
 
@@ -41,4 +41,4 @@ def test_noise_counts_for_next_to_nothing():
 def test_a_blank_slice_keeps_its_error():
     blank = SliceSolver(ANGLES, 96).blank(torch.zeros(64, 96), 47.5)
     error = torch.full_like(blank.image, 0.25)
-    assert torch.equal(with_lost_waves(error, blank, [None] * 4), error)
+    assert torch.equal(with_lost_waves(error, [(blank, [None] * 4)])[0], error)

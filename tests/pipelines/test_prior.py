@@ -232,7 +232,7 @@ def test_stripes_are_found_and_the_chance_mean_of_noise_is_not():
     found = find_stripes(noise + stripes)
     assert (found.narrow + found.broad - stripes).norm() < 0.2 * stripes.norm()
     noise[:, 100] += 2
-    assert find_stripes(noise).narrow[100] == pytest.approx(2, abs=0.4)
+    assert find_stripes(noise).narrow[0, 100] == pytest.approx(2, abs=0.4)
     assert not find_stripes(0 * noise).narrow.any()
 
 

@@ -87,10 +87,10 @@ def _costs(grid: TVGrid, one: Slice, views: Tensor, candidates: np.ndarray, radi
     # Bin first where the grid is coarse, which keeps the blur short.
     narrow = avg_pool1d(views, binning)
     narrow = blur(narrow, max(0.5 * pitch / binning, 0.8))
-    centers = (torch.as_tensor(candidates, dtype=views.dtype, device=views.device)[:, None] + 0.5) / binning - 0.5
+    centers = (torch.as_tensor(candidates, dtype=views.dtype, device=views.device)[:, None, None] + 0.5) / binning - 0.5
     at = centers + (torch.arange(width, dtype=views.dtype, device=views.device) - middle(width)) * (pitch / binning)
-    data = extend_views(narrow, at, centers, radius / binning).transpose(0, 1)
-    seen = ((at >= 0) & (at <= narrow.shape[1] - 1))[:, None]
+    data = extend_views(narrow.expand(len(at), -1, -1), at, centers, radius / binning)
+    seen = (at >= 0) & (at <= narrow.shape[1] - 1)
     weight = 3 * found.tv_weight / size / pitch
     image, misfit = data.new_zeros(len(candidates), size, size), data
     for _ in range(2):

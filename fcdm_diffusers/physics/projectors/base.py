@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from ...geometry.angles import half_gaps, middle, view_shares
+from ...geometry.angles import Centers, half_gaps, middle, view_shares
+from ..batches import table
 
 
 class Projector(ABC):
@@ -35,7 +36,7 @@ class Projector(ABC):
         if self.angles.ndim != 1 or not self.angles.size or not np.isfinite(self.angles).all():
             raise ValueError(f"angles must be a list of finite numbers, got {self.angles}.")
         self.columns, self.size, self.pixel = columns, size or columns, pixel
-        self.center = middle(columns) if center is None else float(center)
+        self.center: Any = middle(columns) if center is None else float(center)
 
     @abstractmethod
     def _project(self, images: Tensor) -> Tensor: ...
@@ -43,13 +44,17 @@ class Projector(ABC):
     @abstractmethod
     def _backproject(self, sinograms: Tensor) -> Tensor: ...
 
-    def about(self, center: float) -> "Projector":
+    def about(self, center: Centers) -> "Projector":
         """The same projector with its axis moved by up to a column. Subclasses share their plans with it."""
-        return type(self)(self.angles, self.columns, center, self.size, self.pixel)
+        return type(self)(self.angles, self.columns, float(center), self.size, self.pixel)
 
-    def _moved(self, center: float) -> Self:
+    def sharing(self, center: float) -> float:
+        """The same for all axes that `about` can take together, one for each image of a batch."""
+        return center
+
+    def _moved(self, center: Centers) -> Self:
         moved = copy.copy(self)
-        moved.center = float(center)
+        moved.center = center
         return moved
 
     def shares(self) -> np.ndarray:
@@ -79,8 +84,7 @@ class Projector(ABC):
 
         Each view is weighted by its share of the directions, so uneven angles and full turns need no care.
         """
-        shares = torch.as_tensor(self.shares(), dtype=sinograms.dtype, device=sinograms.device)
-        return self.backproject(ramp_filter(sinograms) * (shares[:, None] / self.pixel**2))
+        return self.backproject(ramp_filter(sinograms) * table(self.shares()[:, None] / self.pixel**2, sinograms))
 
 
 class LinearMap(torch.autograd.Function):
@@ -121,5 +125,5 @@ def ramp_filter(sinograms: Tensor) -> Tensor:
     # Sampled in space, not in frequency, so that the mean of a view is not lost.
     kernel = np.where(lag % 2, -1 / (math.pi * np.maximum(lag, 1)) ** 2, 0.25 * (lag == 0))
     views = sinograms.to(torch.promote_types(sinograms.dtype, torch.float32))
-    response = torch.as_tensor(np.fft.rfft(kernel).real, dtype=views.dtype, device=views.device)
+    response = table(np.fft.rfft(kernel).real, views)
     return torch.fft.irfft(torch.fft.rfft(views, period) * response, period)[..., :columns].to(sinograms.dtype)

@@ -10,6 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ...geometry.angles import Centers
 from ...geometry.arcs import half_arc_shares, redundancy_weights
 from ...geometry.beams import ConeBeam
 from .. import compiled
@@ -60,7 +61,7 @@ class ConeProjector(Projector):
         self.slices = self.rows if slices is None else slices
         self.radius = radius or self.size * pixel / math.sqrt(2)
 
-    def about(self, center: float) -> "ConeProjector":
+    def about(self, center: Centers) -> "ConeProjector":
         return self._moved(center)
 
     def at(self, angles: np.ndarray) -> "ConeProjector":

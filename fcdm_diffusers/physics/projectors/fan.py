@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ...geometry.angles import middle
+from ...geometry.angles import Centers, middle
 from ...geometry.arcs import half_arc_shares, short_scan_weights
 from ...geometry.beams import FanBeam
+from ..batches import table
 from .base import Projector, fft_length, ramp_filter
 from .fan_rebinning import ALONG, OVERSAMPLING, Taps, blur_across, sample, spread
 from .fourier import FourierSlices
@@ -48,10 +50,13 @@ class FanProjector(Projector):
         )
         self._shape = views + ALONG, fft_length(2 * OVERSAMPLING * len(self._slices.frequencies))
         self._tables: dict[tuple[torch.dtype, torch.device], tuple[Taps, Tensor]] = {}
+        self._last: FanProjector | None = None
 
-    def about(self, center: float) -> "FanProjector":
-        moved = self._moved(center)
-        moved._tables = {}
+    def about(self, center: Centers) -> "FanProjector":
+        """Each axis has taps of its own, so the last one that was asked for is kept."""
+        if (moved := self._last) is None or moved.center != center:
+            moved = self._moved(center)
+            moved._tables, moved._last, self._last = {}, None, moved
         return moved
 
     def with_columns(self, columns: int) -> "FanProjector":
@@ -94,10 +99,7 @@ class FanProjector(Projector):
 
     def fbp(self, sinograms: Tensor) -> Tensor:
         """Filtered back-projection of a full turn or a short scan, in attenuation per `beam.column_width`."""
-
-        def tensor(values: np.ndarray) -> Tensor:
-            return torch.as_tensor(values, dtype=sinograms.dtype, device=sinograms.device)
-
+        tensor = partial(table, like=sinograms)
         slant, rays = np.cos(self.beam.fan_angles(np.arange(self.columns), self.center)), self.ray_weights()
         views = ramp_filter(sinograms * tensor(slant if rays is None else slant * rays))
         views = views * tensor(np.outer(self.shares(), slant) / self.pixel**2)

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...geometry.angles import middle
+from ...geometry.angles import Centers, middle
+from ..batches import table
 from .base import fft_length
 from .gridding import Lines, kernel_spectrum
 from .gridding_cpu import TAPS
@@ -52,12 +53,11 @@ class FourierSlices:
             self._plans[dtype, device] = _Plan(spectrum, lines)
         return self._plans[dtype, device]
 
-    def shift(self, center: float, like: Tensor) -> Tensor:
+    def shift(self, center: Centers, like: Tensor) -> Tensor:
         """The factor that moves the axis from column 0 to `center`."""
-        key, (known, factor) = (center, like.dtype, like.device), self._shift
+        key, (known, factor) = (np.ravel(center).tolist(), like.dtype, like.device), self._shift
         if key != known:
-            turned = np.exp(-2j * math.pi * self.frequencies * center)
-            self._shift = key, (factor := torch.as_tensor(turned, dtype=like.dtype.to_complex(), device=like.device))
+            self._shift = key, (factor := table(np.exp(-2j * math.pi * self.frequencies * center), like))
         return factor
 
     def forward(self, images: Tensor) -> Tensor:

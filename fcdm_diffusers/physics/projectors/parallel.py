@@ -6,6 +6,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ...geometry.angles import Centers
 from .base import Projector, fft_length
 from .fourier import FourierSlices
 
@@ -31,8 +32,11 @@ class NufftProjector(Projector):
         self._period = fft_length(max(columns, reach + 2))
         self.slices = FourierSlices(self.angles, self._period, self.size, pixel, tolerance)
 
-    def about(self, center: float) -> "NufftProjector":
+    def about(self, center: Centers) -> "NufftProjector":
         return self._moved(center)
+
+    def sharing(self, center: float) -> float:
+        return center // 1
 
     def _project(self, images: Tensor) -> Tensor:
         spectra = self.slices.forward(images) * self.slices.shift(self.center, images)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..interpolation import bridge_gaps
+from ..interpolation import bridge_gaps, missing_in
 from ..survey import Survey, survey
 from .stacks import Stack, Workspace, each, read_one
 
@@ -17,8 +17,7 @@ _SAMPLED_ROWS = 12
 
 def bridged(views: Tensor) -> Tensor:
     """A row's `(views, columns)`, with straight lines across the pixels that are NaN."""
-    missing = views.isnan()
-    return bridge_gaps(views, missing) if missing.any() else views
+    return bridge_gaps(views, missing_in(views))
 
 
 def survey_scan(work: Workspace, measured: Stack, center: float) -> tuple[Survey, float]:
