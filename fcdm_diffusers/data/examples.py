@@ -14,7 +14,7 @@ from ..physics.interpolation import bridge_gaps
 from ..physics.projectors.base import ramp_power
 from ..physics.survey import survey
 from ..recon import tv_fill
-from ..recon.conditioning import Condition, Sheet, describe_literally, describe_slice, reflected, stack_planes
+from ..recon.conditioning import Condition, Sheet, describe_literally, describe_slices, reflected, stack_planes
 from ..recon.rounds import rounds_of
 from ..recon.rows import Row
 from ..recon.streamed import StreamedSlices
@@ -93,7 +93,7 @@ class Examples:
             slices = slices.advanced(learned)
         (row,) = slices.rows(geometry.at(sparse.angles[missing]))
         assert row.fit is not None
-        return describe_slice(row.fit, sheet)
+        return describe_slices([row.fit], sheet).row(0)
 
     def _compute(self, number: int) -> Tensors:
         sparse = remove_views(as_volume(self.scans[number % len(self.scans)]), self.ratios, number)

@@ -8,9 +8,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..geometry.angles import gaps_after, is_limited, radii, view_shares
+from ..geometry.angles import Centers, gaps_after, is_limited, middle, radii, view_shares
 from ..geometry.beams import FanBeam
-from .interpolation import bridge_gaps, extend_views
+from .batches import table
+from .interpolation import bridge_gaps, pad_views
 from .operators import make_projector
 from .projectors.fan import FanProjector
 from .solver import is_one_sided
@@ -82,7 +83,7 @@ def overlap_weights(angles: np.ndarray, columns: int, center: float) -> np.ndarr
 
 
 class FieldFBP:
-    """Reconstructs `(views, columns)` at `angles` as `(size, size)`, for rows that each have their own axis.
+    """Reconstructs `(..., views, columns)` at `angles` as slices of `size`, for rows that each have their own axis.
 
     Beyond the detector the views fade to zero, which keeps the rim of a truncated object from glowing.
     """
@@ -90,29 +91,34 @@ class FieldFBP:
     def __init__(self, angles: np.ndarray, columns: int, size: int, beam: FanBeam | None, rough: bool = False) -> None:
         """`rough` is for a small correction, of which a few percent do not matter."""
         self.angles, self.columns, self.size, self.beam, self._rough = angles, columns, size, beam, rough
-        self._center: float | None = None
+        self._radii, self._of_views = radii(size), np.ones(1)
+        if beam is None and is_limited(angles):  # The views at its ends do not stand for a missing wedge.
+            shares = view_shares(angles)
+            self._of_views = np.minimum(1, np.sort(shares)[-3] / shares)[:, None]
+        self._kind: tuple[int, float] | None = None
 
-    def _plan(self, center: float) -> None:
-        columns, self._center = self.columns, center
-        self._weights = overlap_weights(self.angles, columns, center)
+    def kind(self, center: float) -> tuple[int, float]:
+        """The same for rows that can go in one batch: the margin of their detector, and the axis of their plan."""
         # The filtered views go on beyond the near edge, and the slice's outer ring needs them there.
-        wider = 2 * math.ceil(reach_of(center, columns)) - columns
-        self._margin = columns // 4 + (wider if self.size > columns or np.ptp(self._weights) else 0)
-        if self.beam is None and is_limited(self.angles):  # The views at its ends do not stand for a missing wedge.
-            shares = view_shares(self.angles)
-            self._weights = self._weights * np.minimum(1, np.sort(shares)[-3] / shares)[:, None]
-        width = columns + 2 * self._margin
-        self._projector = make_projector(self.angles, width, center + self._margin, self.size, beam=self.beam)
-        if self._rough and isinstance(self._projector, FanProjector):
-            self._projector.fbp_error = 3e-2
+        is_wide = self.size > self.columns or np.ptp(overlap_weights(self.angles, self.columns, center))
+        wider = 2 * math.ceil(reach_of(center, self.columns)) - self.columns if is_wide else 0
+        return self.columns // 4 + wider, center if self.beam else center // 1 + 0.5
 
-    def __call__(self, views: Tensor, center: float) -> Tensor:
-        if center != self._center:
-            self._plan(center)
-        at = torch.arange(-self._margin, self.columns + self._margin, dtype=views.dtype, device=views.device)
-        views = views * torch.from_numpy(self._weights).to(views)
-        return self._projector.fbp(extend_views(views, at, center, self.columns / 2 + self.columns // 4, 2))
+    def __call__(self, views: Tensor, center: Centers) -> Tensor:
+        columns, centers = self.columns, np.ravel(center).tolist()
+        margin, planned = kind = self.kind(centers[0])
+        if kind != self._kind:
+            self._projector = make_projector(
+                self.angles, columns + 2 * margin, planned + margin, self.size, beam=self.beam
+            )
+            self._kind = kind
+            if self._rough and isinstance(self._projector, FanProjector):
+                self._projector.fbp_error = 3e-2
+        weights = np.reshape([overlap_weights(self.angles, columns, at) for at in centers], (*np.shape(center)[:2], -1))
+        views = views * table(weights * self._of_views, views)
+        wide = pad_views(views, margin, columns + 2 * margin, center, columns / 2 + columns // 4, 2)
+        return self._projector.about(center + margin).fbp(wide)
 
-    def seen(self, center: float) -> np.ndarray:
+    def seen(self, center: Centers) -> np.ndarray:
         """The pixels within the detector's reach."""
-        return radii(self.size) <= reach_of(center, self.columns)
+        return self._radii <= np.abs(center - middle(self.columns)) + self.columns / 2

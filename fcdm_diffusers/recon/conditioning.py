@@ -1,8 +1,8 @@
 """What the denoiser is told about a slice, and the units in which it answers."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..geometry.angles import find_neighbours
+from ..physics.batches import centers_of, per_row, stacked, stacked_masks, table
 from ..physics.filters import blur, robust_rms
-from ..physics.interpolation import blend_neighbours, leave_one_out
+from ..physics.interpolation import blend_neighbours, leave_one_out, pick
 from ..physics.stripes import failing_pixels, one_sided
 from .rows import RowFit
 
@@ -21,11 +22,15 @@ _RIM_PROOF = 16.0  # With less, stripes that face each other by chance stay in t
 
 @dataclass(frozen=True)
 class Condition:
-    """The sinogram is `base + scale · residual`, and the networks model the residual."""
+    """The sinogram is `base + scale · residual`, and the networks model the residual.
+
+    The shapes are a row's. In a batch, all have a first axis more.
+    """
 
     base: Tensor
     """`(views, columns)`. In the paper's form it is a constant."""
-    scale: float
+    scale: Tensor
+    """One number."""
     maps: Tensor
     """Features of each pixel, `(features, views, columns)`."""
     per_view: Tensor
@@ -39,17 +44,22 @@ class Condition:
     failing: Tensor | None = None
     """From 0 to 1, where the detector fails. A network passes so large a misfit on less exactly than `fill` does."""
 
+    def row(self, place: int) -> "Condition":
+        return replace(self, **{name: part[place] for name, part in vars(self).items() if part is not None})
+
     def sinogram(self, residual: Tensor) -> Tensor:
-        whole = self.base + self.scale * residual
+        whole = self.base + self.scale[..., None, None] * residual
         return whole if self.fill is None or self.failing is None else whole.lerp_(self.fill, self.failing)
 
     def features(self, rows: np.ndarray, columns: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
         """The three kinds of features at these row and column indices, which may run on past the ends."""
-        down, across = (torch.as_tensor(index, device=self.maps.device) for index in (rows, columns))
-        maps = self.maps if len(rows) == len(self.base) else self.maps.index_select(1, down)
-        if len(columns) != self.base.shape[1]:
-            maps = maps.gather(2, across.expand(*maps.shape[:2], -1))
-        return maps, self.per_view[:, down], self.per_column[..., across]
+        maps, across = (
+            self.maps if len(rows) == self.base.shape[-2] else pick(self.maps, rows),
+            table(columns, self.maps),
+        )
+        if len(columns) != self.base.shape[-1]:
+            maps = maps.gather(-1, across.expand(*maps.shape[:-1], -1))
+        return maps, pick(self.per_view, rows), self.per_column[..., across]
 
 
 def stack_planes(maps: Tensor, per_view: Tensor, per_column: Tensor) -> Tensor:
@@ -71,68 +81,65 @@ Conditioner = Callable[[Sheet], Condition]
 
 def describe_literally(views: Tensor, sheet: Sheet) -> Condition:
     """The paper's form: the measured `views` with zeros between them, and no fill."""
-    low, high = float(views.min()), float(views.max())
+    low, high = torch.aminmax(views)
     level, scale = (low + high) / 2, (high - low) / 2
-    mask = torch.as_tensor(sheet.missing, device=views.device)
-    masked = views.new_zeros(len(mask), views.shape[1])
-    masked[~mask] = (views - level) / scale
+    masked, mask = views.new_zeros(len(sheet.missing), views.shape[1]), table(sheet.missing, views)
+    masked[table(np.flatnonzero(~sheet.missing), views)] = (views - level) / scale
     nothing = views.new_zeros(0, 1, views.shape[1])
-    return Condition(torch.full_like(masked, level), scale, masked[None], mask[None, :, None].to(views), nothing)
+    return Condition(level.expand_as(masked), scale, masked[None], mask[None, :, None].to(views), nothing)
 
 
-def view_features(
-    measured: np.ndarray, angles: np.ndarray, missing: np.ndarray, radius: float, sizes: tuple[float, float, float]
-) -> Tensor:
-    """The mask, each view's distances to the `measured` ones, and the noise, the scale and the pixel of `sizes`."""
+def view_features(sheet: Sheet, radius: float | Tensor, noise: float | Tensor, scale: Tensor, pixel: float) -> Tensor:
+    """The mask, each view's distances to the measured ones, and the noise, the scale and the pixel."""
+    (_, angles, missing), measured = sheet, sheet.angles[~sheet.missing]
     near, both_ways = (find_neighbours(known, angles) for known in (measured, np.r_[measured, measured + math.pi]))
+    shared = [near.distance.min(0), near.distance.sum(0) * missing, both_ways.distance.min(0)]
+    shared += [missing, 4 * near.weight.prod(0), np.full(len(angles), math.log(pixel))]
+    *distances, mask, between, coarseness = table(np.stack(shared)[..., None], scale)
     # Distances are in columns that the object's rim moves.
-    distances = [near.distance.min(0), near.distance.sum(0) * missing, both_ways.distance.min(0)]
-    noise, scale, pixel = sizes
-    constants = [math.log(noise / scale + 0.03), math.log(scale / 0.01) / 2, math.log(pixel)]
-    features = [missing, *(np.log1p(radius * distance) / 2 for distance in distances), 4 * near.weight.prod(0)]
-    features += [np.full(len(angles), constant) for constant in constants]
-    return torch.from_numpy(np.stack(features))[..., None]
+    features = [mask, *((radius * distance).log1p() / 2 for distance in distances), between]
+    features += [(noise / scale + 0.03).log(), (scale / 0.01).log() / 2, coarseness]
+    return torch.stack(torch.broadcast_tensors(*features), -3)
 
 
-def describe_slice(fit: RowFit, sheet: Sheet) -> Condition:
+def describe_slices(fits: Sequence[RowFit], sheet: Sheet) -> Condition:
     """The base is the slice's projection with the detector's stripes. The fill adds the misfit, interpolated.
 
     The misfit is mostly noise. It stays out of the base because FBP magnifies what a network fails to cancel of it.
     """
-    (order, angles, missing), found, stripes = sheet, fit.found, fit.stripes
-    every, own = (torch.as_tensor(rows, device=fit.views.device) for rows in (order, order[~missing]))
-    views, (projection, last_step), taken = fit.views[own], fit.projections[:, every], angles[~missing]
-    measured, wanted = (torch.as_tensor(np.flatnonzero(rows), device=views.device) for rows in (~missing, missing))
-    near, steady = find_neighbours(taken, angles), stripes.narrow + stripes.broad
-    bends, spans = leave_one_out(views, taken)
-    gaps = torch.zeros_like(views) if fit.missing is None else fit.missing[own].to(views)
-    known = torch.stack([projection[measured], fit.misfit[own] - stripes.mean, last_step[measured], bends])
-    linear, misfit, step_blend, bend = blend_neighbours(known, near, fit.center)
-    failing = blend_neighbours(failing_pixels(known[1]), near, fit.center)
+    (order, angles, missing), center = sheet, centers_of([fit.center for fit in fits])
+    views, misfit, projections, mean, narrow, broad = stacked(
+        (fit.views, fit.misfit, fit.projections, *fit.stripes) for fit in fits
+    )
+    numbers = ((fit.found.baseline, fit.found.contrast, fit.found.noise, fit.radius, fit.center) for fit in fits)
+    baseline, contrast, noise, radius, axis = per_row(numbers, views)
+    own, taken, steady = order[~missing], angles[~missing], narrow + broad
+    near, (projection, last_step) = find_neighbours(taken, angles), pick(projections, order).unbind(1)
+    bends, spans = leave_one_out(views := pick(views, own), taken)
+    known = torch.stack([pick(projection, ~missing), pick(misfit, own) - mean, pick(last_step, ~missing), bends])
+    linear, misfit, step_blend, bend = blend_neighbours(known, near, center)
     span = near.distance.prod(0)
-    bend *= torch.from_numpy(span / np.maximum(span, (near.weight * spans[near.index]).sum(0)))[:, None].to(bend)
+    bend *= table(span / np.maximum(span, (near.weight * spans[near.index]).sum(0)), bend)[:, None]
 
     # The denoiser may pass any share of these on to its answer. Each leads from the base to another estimate.
-    faint = (stripes.mean - steady).expand_as(misfit)
+    faint = (mean - steady).expand_as(misfit)
     choices = [linear.sub_(projection), misfit, step_blend.sub_(last_step), bend, faint]
-    to_linear, to_fill, to_last_round = (
-        float(robust_rms(part[wanted] if len(wanted) else part)) for part in choices[:3]
-    )
-    scale = math.sqrt(0.02 * to_linear**2 + to_fill**2 + to_last_round**2 + 1e-10)
-    base, unmeasured = projection + steady, gaps[torch.as_tensor(near.index[0], device=views.device)]
-    maps = torch.stack([*choices, projection - blur(projection, 2.0), base.clamp(-1, 3), unmeasured.mul_(2)])
-    maps[:-2] /= scale
-    sizes = found.noise, scale, fit.pixel
-    position = (torch.arange(views.shape[1], dtype=views.dtype, device=views.device) - fit.center).abs() / fit.radius
+    to_linear, to_fill, to_last = (robust_rms(pick(part, missing) if missing.any() else part) for part in choices[:3])
+    scale = (0.02 * to_linear**2 + to_fill**2 + to_last**2 + 1e-10).sqrt()
+    base, gaps = projection + steady, stacked_masks([fit.missing for fit in fits])
+    unmeasured = torch.zeros_like(base) if gaps is None else 2 * pick(gaps.to(base), own[near.index[0]])
+    maps = torch.stack([*choices, projection - blur(projection, 2.0), base.clamp(-1, 3), unmeasured], 1)
+    maps[:, :-2] /= scale[:, None]
+    position = (torch.arange(views.shape[2], dtype=views.dtype, device=views.device) - axis).abs() / radius
     return Condition(
-        base=(base * found.contrast).add_(found.baseline),
-        scale=scale * found.contrast,
+        base=(base * contrast).add_(baseline),
+        scale=(scale * contrast).flatten(),
         maps=maps,
-        per_view=view_features(taken, angles, missing, fit.radius, sizes).to(views),
-        per_column=torch.stack([steady / scale, position[None]]),
-        fill=(base + misfit).add_(faint).mul_(found.contrast).add_(found.baseline),
-        explained=(projection + one_sided(stripes.narrow, fit.center, fit.beam, _RIM_PROOF)).mul_(found.contrast),
-        failing=failing,
+        per_view=view_features(sheet, radius, noise, scale, fits[0].pixel),
+        per_column=torch.stack([steady / scale, position], 1),
+        fill=(base + misfit).add_(faint).mul_(contrast).add_(baseline),
+        explained=(projection + one_sided(narrow, center, fits[0].beam, _RIM_PROOF)).mul_(contrast),
+        failing=blend_neighbours(failing_pixels(known[1]), near, center),
     )
 
 

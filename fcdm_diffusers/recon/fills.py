@@ -1,6 +1,6 @@
 """What a checkpoint's networks work on: a slice prior's fill, that of total variation, or none as in the paper."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import Any, Protocol
 
@@ -10,8 +10,9 @@ from ..geometry import Geometry
 from ..models import BFDCAutoencoderKL, FCDMUNet2DModel, FEMEModel, SlicePriorModel
 from ..models.prior import NEIGHBOURS
 from ..physics import projector_named
+from ..physics.batches import stacked
 from . import tv_fill
-from .conditioning import Conditioner, describe_literally, describe_slice
+from .conditioning import Condition, Conditioner, Sheet, describe_literally, describe_slices
 from .rows import Row
 
 
@@ -45,16 +46,21 @@ def reach_of(pipe: Components, rounds: int | None) -> int:
     return 0 if pipe.prior is None else NEIGHBOURS * (rounds or pipe.prior.config.num_rounds)
 
 
-def conditioners(pipe: Components, geometry: Geometry, projector: str) -> Callable[[Row], Conditioner]:
-    """What the denoiser is told of each row."""
+def conditioners(pipe: Components, geometry: Geometry, projector: str) -> Callable[[Sequence[Row]], Conditioner]:
+    """What the denoiser is told of a batch of rows, none of them blank."""
     kind = projector_named(projector)
     about = lru_cache(maxsize=1)(partial(tv_fill.PhysicsFill, geometry.angles, geometry.columns, projector=kind))
 
-    def conditioner(row: Row) -> Conditioner:
-        if row.fit is not None:
-            return partial(describe_slice, row.fit)
+    def conditioner(rows: Sequence[Row]) -> Conditioner:
+        if fits := [row.fit for row in rows if row.fit]:
+            return partial(describe_slices, fits)
         if pipe.config.physics_fill:
-            return tv_fill.conditioner(row.views, about(row.center))
-        return partial(describe_literally, row.views)
+            return partial(_one_by_one, [tv_fill.conditioner(row.views, about(row.center)) for row in rows])
+        return partial(_one_by_one, [partial(describe_literally, row.views) for row in rows])
 
     return conditioner
+
+
+def _one_by_one(rows: Sequence[Conditioner], sheet: Sheet) -> Condition:
+    each = (describe(sheet) for describe in rows)
+    return Condition(*stacked((one.base, one.scale, one.maps, one.per_view, one.per_column) for one in each))

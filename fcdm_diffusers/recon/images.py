@@ -1,7 +1,7 @@
 """The slice that a row's filled views give, and its expected error."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -11,9 +11,10 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from ..geometry.angles import gaps_after, middle
+from ..physics.batches import as_batch, centers_of, stacked
 from ..physics.stripes import without_rings
 from .fidelity import given_back, restraint
-from .rows import FilledRow
+from .rows import FilledRow, Row
 from .voxels import without_overshoot
 
 _MOST_BETWEEN = 4
@@ -38,15 +39,15 @@ def _resampling(size: int, pixel: float, columns: int, device: torch.device) -> 
 
 
 def _resampled(image: Tensor, pixel: float, shape: Sequence[int]) -> Tensor:
-    margins = [(side - len(image)) / 2 for side in shape]
+    margins = [(side - image.shape[-1]) / 2 for side in shape]
     if abs(pixel - 1) < 1e-9 and all(margin.is_integer() for margin in margins):
         return pad(image, [int(margins[1])] * 2 + [int(margins[0])] * 2)
-    down, across = (_resampling(len(image), pixel, side, image.device).to(image.dtype) for side in shape)
+    down, across = (_resampling(image.shape[-1], pixel, side, image.device).to(image.dtype) for side in shape)
     return down @ image @ across.T
 
 
 class SliceParts(NamedTuple):
-    """What a slice is made of. The first four are on the prior's grid, whose pixels are `pixel` of its own wide."""
+    """What a slice or a batch is made of. The first four are on the prior's grid, of pixels `pixel` of its own wide."""
 
     image: Tensor
     error: Tensor
@@ -58,18 +59,19 @@ class SliceParts(NamedTuple):
     seen: Tensor
     """The field of view."""
     pixel: float
-    unit: float
+    unit: float | Tensor
+    """On the host, since it may lie beyond the range of float32."""
     like: Tensor
     """Has the caller's type and device."""
     lost: Tensor | None = None
-    """In a volume, the share of each voxel's rays that miss the detector."""
+    """For one slice of a volume, the share of each voxel's rays that miss the detector."""
     typical: float = 0.0
     """The least that is taken for the spread of its values, since a slice that no ray reaches is blank."""
 
 
 def compose(parts: SliceParts, fidelity: float, with_std: bool) -> list[Tensor]:
     """The slice in the caller's units, and its expected error if that is asked for."""
-    resampled = partial(_resampled, pixel=parts.pixel, shape=parts.rest.shape)
+    resampled = partial(_resampled, pixel=parts.pixel, shape=parts.rest.shape[-2:])
     added = parts.rest
     if fidelity:
         added = added + resampled(given_back(parts.correction, parts.pooled, parts.error, fidelity))
@@ -85,7 +87,10 @@ def compose(parts: SliceParts, fidelity: float, with_std: bool) -> list[Tensor]:
     return [((part * parts.seen).cpu().double() * parts.unit).to(parts.like.device, dtype) for part in results]
 
 
-def rest_of(filled: FilledRow) -> Tensor:
-    """What the prior's slices leave of the filled views, in their units."""
-    rest, fit = filled.estimate - filled.explained, filled.row.fit
-    return rest if fit is None else without_rings(rest, fit.misfit, fit.center, fit.beam)
+def rests_of(batch: Sequence[FilledRow]) -> Iterator[tuple[Row, Tensor]]:
+    """Each row, with what the prior's slices leave of its filled views, in their units."""
+    rests, rows = torch.sub(*stacked((one.estimate, one.explained) for one in batch)), [one.row for one in batch]
+    if fits := [row.fit for row in rows if row.fit]:
+        misfits, center = as_batch([fit.misfit for fit in fits]), centers_of([fit.center for fit in fits])
+        rests = without_rings(rests, misfits, center, fits[0].beam)
+    return zip(rows, rests, strict=True)

@@ -4,9 +4,11 @@ total variation → learned rounds → projection → diffusion of each row's vi
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import compress
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -14,18 +16,20 @@ from torch import Tensor
 
 from ..geometry import Geometry
 from ..physics import projector_named
+from ..physics.batches import as_batch, batched
 from ..physics.devices import free_bytes
 from ..physics.field import slice_width
+from ..physics.interpolation import pick
 from ..physics.solver import SliceSolver
 from ..physics.volume.spilling import SpillingWorkspace
 from ..physics.volume.stacks import ThreadedWorkspace, Workspace
 from .fidelity import default_fidelity
 from .fills import Components, reach_of
-from .images import compose
+from .images import compose, rests_of
 from .options import Options
 from .plan import ViewPlan
 from .rounds import rounds_of
-from .rows import FilledRow, FillRows, ReadRow, Row
+from .rows import FilledRow, ReadRow, Row, terms_of
 from .safety_net import FEWEST_HIDDEN, CoarseTrial, lean_on_interpolation
 from .streamed import StreamedSlices
 from .trials import Trial, fit_error_scale
@@ -36,8 +40,9 @@ from .wedge import with_wedge_rounds
 
 Result = Sequence[Tensor]
 """A row's or a slice's values, and their expected error if that was asked for."""
-Guesses = list[tuple[np.ndarray, Tensor]]
-"""Masks of a row's measured views, each with what the model gave for those when they were hidden."""
+Guesses = Callable[[Sequence[int]], list[tuple[np.ndarray, Tensor]]]
+"""For some rows: masks of their measured views, each with what the model gave for those when they were hidden."""
+_Kept = TypeVar("_Kept")
 
 _FAN_ENOUGH = 2.0  # Slices that a row's rays may stray, for the safety net to try it as a fan.
 _MOST_SCALING_ROWS = 3
@@ -90,9 +95,8 @@ class Method:
             own = scale
             if self.options.has_std and own is None and self.geometry.is_volume:
                 own = self.error_scale(read, self._trial_rows(read, part), plan.wanted)
-            fill = self._filling(plan.wanted, self._doubts(read, part, plan.wanted))
-            finish = partial(self._restored, plan, own)
-            yield from self.solve(read, part).each_row(plan.wanted, fill, finish, 1 + self.options.has_std)
+            fill = self._filling(plan.wanted, partial(self._restored, plan, own), self._doubts(read, part, plan.wanted))
+            yield from self.solve(read, part).each_row(plan.wanted, fill, 1 + self.options.has_std)
 
     def reconstruct(self, read: ReadRow, wanted: range) -> Iterator[Result]:
         """The `wanted` slices: the prior's, plus the FBP of what they leave of the filled views."""
@@ -103,17 +107,17 @@ class Method:
         finish = partial(compose, fidelity=fidelity, with_std=options.return_std)
         for part in self._parts(wanted):
             slices = self.solve(read, part)
-            fill = self._filling(between := slices.between())
+            fill = self._filling(between := slices.between(), rests_of)
             yield from slices.each_slice(between, size, fill, finish, 1 + options.return_std)
 
     def trials(self, read: ReadRow, rows: range, targets: Geometry) -> Iterator[Trial]:
         """Fill `rows` from most of their views. Each stands alone, unless the rays cross slices."""
         hidden, reduced = self._without(0, careful=True)
         wanted = self.geometry.select(hidden).followed_by(targets)
-        for part in [rows] if self.geometry.couples_rows else (range(row, row + 1) for row in rows):
+        for part in self._parts(rows):
             slices = reduced.solve(lambda index: read(index).without(hidden), part, part)
-            for filled in reduced._filling(wanted)(slices.rows(wanted)):
-                yield Trial(filled, read(filled.row.index).views[hidden])
+            for index, filled in zip(part, reduced._filling(wanted, list)(slices.rows(wanted)), strict=True):
+                yield Trial(filled, pick(read(index).views, hidden))
 
     def error_scale(self, read: ReadRow, rows: range, targets: Geometry) -> ErrorScale:
         return fit_error_scale(self.trials(read, rows, targets))
@@ -159,63 +163,76 @@ class Method:
         rows = self.geometry.cropped(among).trial_rows(lambda some: [read(among[at]).span for at in some], 1)
         return among[rows.start : rows.stop]
 
-    def _restored(self, plan: ViewPlan, scale: ErrorScale | None, filled: FilledRow) -> Result:
-        """The row in the caller's units, with the measured pixels put back."""
-        row, keep = filled.row, not self.options.denoise
-        values = plan.assemble(
-            row.given, filled.estimate.cpu().double() * row.span + row.low, row.given if keep else None
+    def _restored(self, plan: ViewPlan, scale: ErrorScale | None, batch: list[FilledRow]) -> Iterator[Result]:
+        """The rows in the caller's units, with the measured pixels put back."""
+        estimates, keep = as_batch([one.estimate for one in batch]).cpu(), not self.options.denoise
+        stds = self._stds(batch, scale, plan.wanted).cpu() if self.options.has_std else None
+        for place, row in enumerate(one.row for one in batch):
+            values = estimates[place].double() * row.span + row.low
+            parts = [plan.assemble(row.given, values, row.given if keep else None)]
+            if stds is not None:
+                std = stds[place].double() * row.span
+                parts.append(plan.assemble(row.given, std, torch.zeros_like(row.given) if keep else None))
+            yield parts
+
+    def _stds(self, batch: list[FilledRow], scale: ErrorScale | None, targets: Geometry) -> Tensor:
+        """Without a `scale`, each row gets one from its own hidden views."""
+        if not batch[0].row.span:
+            return as_batch([one.doubt for one in batch])
+        if scale:
+            return scale.std(terms_of(batch))
+        trials = self.trials(lambda place: batch[place].row, range(len(batch)), targets)
+        return as_batch(
+            [fit_error_scale([one]).std(own) for one, own in zip(trials, terms_of(batch).unbind(1), strict=True)]
         )
-        if not self.options.has_std:
-            return [values]
-        if not row.span:
-            return [values, torch.zeros_like(values)]
-        scale = scale or self.error_scale(lambda _: row, range(row.index, row.index + 1), plan.wanted)
-        std = scale.std(filled.error_terms()).cpu().double() * row.span
-        return [values, plan.assemble(row.given, std, torch.zeros_like(row.given) if keep else None)]
 
-    def _filling(self, targets: Geometry, doubts: Callable[[Row], Guesses] | None = None) -> FillRows:
-        """The diffusion, and after it the safety net."""
+    def _filling(
+        self, targets: Geometry, finish: Callable[[list[FilledRow]], Iterable[_Kept]], doubts: Guesses | None = None
+    ) -> Callable[[Iterable[Row]], Iterator[_Kept]]:
+        """For each batch the diffusion, the safety net, and `finish`."""
 
-        def checked(filled: FilledRow) -> FilledRow:
-            row, guesses = filled.row, Guesses()
-            if row.fit and doubts:
-                guesses = doubts(row)
-            elif row.fit and not self.geometry.is_volume and self._fails(row, targets):
-                own = range(row.index, row.index + 1)
-                guesses = self._guesses(lambda _: row, own, own, targets)(row)
-            if row.fit and guesses:
-                lean_on_interpolation(filled.estimate, row.fit, filled.angles, guesses)
-            return filled
+        def fill(rows: list[Row]) -> Iterable[_Kept]:
+            batch = self._diffusion(rows, targets.angles)
+            if rows[0].fit and doubts:
+                _lean(batch, doubts([row.index for row in rows]))
+            elif rows[0].fit and not self.geometry.is_volume and any(fails := self._fails(rows, targets)):
+                failed, own = list(compress(batch, fails)), range(sum(fails))
+                _lean(failed, self._guesses(lambda place: failed[place].row, own, own, targets)(own))
+            return finish(batch)
 
-        return lambda rows: map(checked, self._diffusion(rows, targets.angles))
+        return partial(batched, fill, size=self.options.batch_size or 1, kind=lambda row: not row.span)
 
-    def _fails(self, row: Row, targets: Geometry) -> bool:
-        """Whether a coarse slice clearly does not help to foretell hidden views."""
-        return self._safety_net and len(targets.angles) > 0 and self._coarse_trial.fails(row.views, row.center)
+    def _fails(self, rows: Sequence[Row], targets: Geometry) -> list[bool]:
+        """For each row, whether a coarse slice clearly does not help to foretell hidden views."""
+        if not (self._safety_net and len(targets.angles)):
+            return [False] * len(rows)
+        return self._coarse_trial.fails(as_batch([row.views for row in rows]), [row.center for row in rows])
 
-    def _doubts(self, read: ReadRow, wanted: range, targets: Geometry) -> Callable[[Row], Guesses] | None:
+    def _doubts(self, read: ReadRow, wanted: range, targets: Geometry) -> Guesses | None:
         """A volume is tried as a whole, if a row near the source's plane fails as a fan."""
         geometry = self.geometry
         if not (geometry.is_circular and geometry.couples_rows) or geometry.cone.source_column is not None:
             return None
         row = read((tried := self._trial_rows(read, wanted))[len(tried) // 2])
-        if geometry.coverage.stray(row.index) > _FAN_ENOUGH or not row.span or not self._fails(row, targets):
+        if geometry.coverage.stray(row.index) > _FAN_ENOUGH or not row.span or not self._fails([row], targets)[0]:
             return None
         return self._guesses(read, wanted, geometry.rows_for(wanted), targets.select(slice(0)))
 
-    def _guesses(self, read: ReadRow, wanted: range, among: range, targets: Geometry) -> Callable[[Row], Guesses]:
+    def _guesses(self, read: ReadRow, wanted: range, among: range, targets: Geometry) -> Guesses:
         """Fill the `wanted` rows again, with other views hidden each time."""
 
         def guessed(shift: int) -> tuple[np.ndarray, Sequence[Result]]:
             hidden, reduced = self._without(shift, careful=False)
             views, own = self.geometry.select(hidden).followed_by(targets), slice(int((~hidden).sum()), len(hidden))
             slices = reduced.solve(lambda index: read(index).without(hidden), wanted, among)
-            guesses = slices.each_row(views, reduced._filling(views), lambda filled: [filled.estimate[own]], 1)
+            guesses = slices.each_row(
+                views, reduced._filling(views, lambda batch: [[one.estimate[own]] for one in batch]), 1
+            )
             return hidden, guesses if isinstance(guesses, Sequence) else list(guesses)
 
         count = math.ceil(FEWEST_HIDDEN / views_to_hide(len(self.geometry.angles)).sum())
         tried = [guessed(shift) for shift in (0, 2, -2)[:count]]
-        return lambda row: [(hidden, guesses[row.index - wanted.start][0]) for hidden, guesses in tried]
+        return lambda rows: [(mask, as_batch([own[row - wanted.start][0] for row in rows])) for mask, own in tried]
 
     def _without(self, shift: int, careful: bool) -> tuple[np.ndarray, "Method"]:
         """A mask of views to hide, and the method on the others: as here if `careful`, else its plain mean."""
@@ -226,3 +243,9 @@ class Method:
             geometry, work = replace(self.geometry.select(~hidden), adjacent=False), None if careful else self._work
             self._reduced[shift, careful] = Method(self.pipe, geometry, options, self._generator_of, work, careful)
         return hidden, self._reduced[shift, careful]
+
+
+def _lean(batch: Sequence[FilledRow], guesses: Iterable[tuple[np.ndarray, Tensor]]) -> None:
+    views, fits = as_batch([one.estimate for one in batch]), [one.row.fit for one in batch if one.row.fit]
+    for one, leaned in zip(batch, lean_on_interpolation(views, fits, batch[0].angles, guesses), strict=True):
+        one.estimate.copy_(leaned)

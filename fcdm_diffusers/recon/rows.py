@@ -1,20 +1,17 @@
 """A detector row on its way through the method, and the views that are made of it."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
-from typing import TypeVar
 
 import numpy as np
 from torch import Tensor
 
 from ..geometry import FanBeam
-from ..physics.interpolation import bridge_gaps
+from ..physics.batches import centers_of, stacked
+from ..physics.interpolation import bridge_gaps, missing_in, pick
 from ..physics.stripes import Stripes
 from ..physics.survey import Survey
 from .uncertainty import error_terms
-
-_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -52,7 +49,7 @@ class Row:
     fit: RowFit | None = None
 
     def without(self, hidden: np.ndarray) -> "Row":
-        return replace(self, views=self.views[~hidden], fit=None)
+        return replace(self, views=pick(self.views, ~hidden), fit=None)
 
 
 @dataclass(frozen=True)
@@ -67,16 +64,16 @@ class FilledRow:
     explained: Tensor
     """The part of `estimate` that is the projection of the prior's slice, or narrow stripes."""
 
-    def error_terms(self) -> Tensor:
-        measured = self.row.views
-        measured = bridge_gaps(measured, self.row.fit.missing) if self.row.fit else measured
-        return error_terms(self.doubt, measured, self.angles[: len(measured)], self.angles, self.row.center)
+
+def terms_of(batch: Sequence[FilledRow]) -> Tensor:
+    """The `error_terms` of these rows, `(2, rows, views, columns)`."""
+    doubt, measured = stacked((one.doubt, one.row.views) for one in batch)
+    angles, center = batch[0].angles, centers_of([one.row.center for one in batch])
+    return error_terms(doubt, bridge_gaps(measured, missing_in(measured)), angles[: measured.shape[1]], angles, center)
 
 
 ReadRow = Callable[[int], Row]
-FillRows = Callable[[Iterable[Row]], Iterator[FilledRow]]
-
-
-def in_batches(items: Iterable[_T], size: int) -> Iterator[list[_T]]:
-    stream = iter(items)
-    return iter(lambda: list(islice(stream, size)), [])  # A loop would hold on to the last batch.
+FillRows = Callable[[Iterable[Row]], Iterator[Sequence[Tensor]]]
+"""Fills rows, and gives what is kept of each."""
+FillRests = Callable[[Iterable[Row]], Iterator[tuple[Row, Tensor]]]
+"""Fills rows, and gives each with what the prior's slices leave of its views."""

@@ -5,7 +5,7 @@ coarse reconstruction, which costs next to nothing, and only if that fails for t
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from ..physics import FanBeam
+from ..physics.batches import as_batch, batched, centers_of, per_row, stacked_masks
 from ..physics.filters import blur
-from ..physics.interpolation import bridge_gaps, interpolate_views
-from ..physics.solver import SliceSolver
+from ..physics.interpolation import bridge_gaps, interpolate_views, missing_in, pick
+from ..physics.solver import Estimate, SliceSolver
 from .rows import RowFit
 
 FEWEST_HIDDEN = 12
@@ -37,14 +38,16 @@ class Merit:
     """Its power over that of interpolation's error."""
 
     @classmethod
-    def fit(cls, departure: Tensor, needed: Tensor) -> "Merit":
-        """Both are `(hidden views, columns)`. Only different views count as independent."""
+    def fit(cls, departure: Tensor, needed: Tensor) -> list["Merit"]:
+        """Each row's, from two `(rows, hidden views, columns)`. Only different views count as independent."""
         sums = torch.stack([departure * needed, departure.square(), needed.square()]).sum(-1)
-        agreement, power, needed_power = (part.cpu().double() for part in sums)
-        total = float(power.sum()) + 1e-300
-        share = float(agreement.sum()) / total
-        error = float((agreement - share * power).norm()) / total
-        return cls(share, error + 1e-9, total / (float(needed_power.sum()) + 1e-300))
+        agreement, power, needed_power = sums.cpu().double()
+        total = power.sum(1) + 1e-300
+        share = agreement.sum(1) / total
+        error = (agreement - share[:, None] * power).norm(dim=1) / total
+        return list(
+            map(cls, share.tolist(), (error + 1e-9).tolist(), (total / (needed_power.sum(1) + 1e-300)).tolist())
+        )
 
     def expected_share(self) -> float:
         """Given that it lies between 0 and 1."""
@@ -63,37 +66,50 @@ class CoarseTrial:
         pixel = max(1.0, columns / max(_COARSE_PIXELS, min(len(angles), columns / 4)))
         self._solver = SliceSolver(angles[~self._hidden], columns, beam, pixel=pixel)
 
-    def fails(self, views: Tensor, center: float) -> bool:
-        """Whether that slice clearly does not help to foretell the hidden ones of `views`, which may hold NaN."""
+    def fails(self, views: Tensor, centers: Sequence[float]) -> list[bool]:
+        """Whether that slice clearly does not help to foretell the hidden views, in each of `(rows, views, columns)`.
+
+        They are NaN where a pixel was not measured.
+        """
         if len(self._angles) < _FEWEST_VIEWS:
-            return False
-        solver, missing = self._solver, views.isnan() if views.isnan().any() else None
-        views, hidden = bridge_gaps(views, missing), torch.as_tensor(self._hidden, device=views.device)
-        (coarse,) = solver.start([solver.blank(views[~hidden], center)])
-        both = torch.stack([solver.project([coarse], coarse.image, self._angles) * coarse.found.contrast, views])
-        lines = interpolate_views(both[:, ~hidden], solver.angles, self._angles[self._hidden], center)
-        merit = Merit.fit(*(both[:, hidden] - lines) * _whole_columns(views, missing))
-        return merit.share + 2 * merit.error < _DOUBTFUL_SHARE and merit.stake > _LEAST_STAKE
+            return [False] * len(views)
+        solver, hidden, views = self._solver, self._hidden, bridge_gaps(views, missing := missing_in(views))
+
+        def seen(alike: list[Estimate]) -> Tensor:
+            (contrast,) = per_row(([one.found.contrast] for one in alike), views)
+            return solver.project(alike, as_batch([one.image for one in alike]), self._angles) * contrast
+
+        coarse = solver.start(solver.blanks(pick(views, ~hidden), centers))
+        both = torch.stack([as_batch(list(batched(seen, coarse, kind=lambda one: one.frame.kind))), views])
+        lines = interpolate_views(pick(both, ~hidden), solver.angles, self._angles[hidden], centers_of(centers))
+        merits = Merit.fit(*(pick(both, hidden) - lines) * _whole_columns(missing))
+        return [one.share + 2 * one.error < _DOUBTFUL_SHARE and one.stake > _LEAST_STAKE for one in merits]
 
 
 def lean_on_interpolation(
-    views: Tensor, fit: RowFit, angles: np.ndarray, trials: Iterable[tuple[np.ndarray, Tensor]]
-) -> None:
-    """Move `views`, which are at the measured angles and then at the others, towards linear interpolation.
+    views: Tensor, fits: Sequence[RowFit], angles: np.ndarray, trials: Iterable[tuple[np.ndarray, Tensor]]
+) -> Tensor:
+    """A batch's `views`, which are at the measured angles and then at the others, moved towards linear interpolation.
 
     Args:
         trials: masks of the measured views, each with what the model gave for those when they were hidden.
     """
-    measured, center = fit.views * fit.found.contrast + fit.found.baseline, fit.center
-    at, whole, pairs = angles[: len(measured)], _whole_columns(measured, fit.missing), []
+    baseline, contrast = per_row(((fit.found.baseline, fit.found.contrast) for fit in fits), views)
+    measured, center = (
+        as_batch([fit.views for fit in fits]) * contrast + baseline,
+        centers_of([fit.center for fit in fits]),
+    )
+    at, whole, pairs = angles[: measured.shape[1]], _whole_columns(stacked_masks([fit.missing for fit in fits])), []
     for hidden, guess in trials:
-        lines = interpolate_views(measured[~hidden], at[~hidden], at[hidden], center)
-        pairs.append(torch.stack([guess - lines, measured[hidden] - lines]) * whole)
+        lines = interpolate_views(pick(measured, ~hidden), at[~hidden], at[hidden], center)
+        pairs.append((torch.stack([guess, pick(measured, hidden)]) - lines) * whole)
     # A sample that changes spoils the model's broad shapes long before its fine detail, so each has its own share.
     departure = (views - interpolate_views(measured, at, angles, center)) * whole
-    for band, tried in zip(_bands(departure), _bands(torch.cat(pairs, 1)), strict=True):
+    for band, tried in zip(_bands(departure), _bands(torch.cat(pairs, 2)), strict=True):
         # A hidden view lies in a double gap, which flatters the model. So a small share is made smaller still.
-        views -= (1 - Merit.fit(*tried * whole).expected_share() ** 2) * whole * band
+        (dropped,) = per_row(([1 - merit.expected_share() ** 2] for merit in Merit.fit(*tried * whole)), views)
+        views = views - dropped * whole * band
+    return views
 
 
 def _bands(views: Tensor) -> tuple[Tensor, Tensor]:
@@ -101,6 +117,6 @@ def _bands(views: Tensor) -> tuple[Tensor, Tensor]:
     return broad, views - broad
 
 
-def _whole_columns(views: Tensor, missing: Tensor | None) -> Tensor:
+def _whole_columns(missing: Tensor | None) -> Tensor | bool:
     """Interpolation along the angle knows nothing of a column with pixels that were not measured."""
-    return torch.ones_like(views[0]) if missing is None else (~missing.any(0)).to(views)
+    return missing is None or ~missing.any(-2, True)

@@ -6,7 +6,8 @@ any height passes through a fixed amount of memory and every row is computed onc
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -16,14 +17,14 @@ from torch import Tensor
 from ..geometry import Geometry
 from ..geometry.ranges import grown
 from ..models.prior import NEIGHBOURS
-from ..physics.batches import as_batch, batched, stacked
+from ..physics.batches import as_batch, batched, centers_of, per_row, stacked, table
 from ..physics.field import FieldFBP
 from ..physics.solver import Estimate, SliceSolver, with_images
 from .evidence import OFFSETS, Adjacent, Neighbour
 from .fidelity import pooled_correction
-from .images import SliceParts, angles_between, rest_of
+from .images import SliceParts, angles_between
 from .rounds import Learned
-from .rows import FilledRow, FillRows, Row, RowFit
+from .rows import FillRests, FillRows, Row, RowFit
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,8 @@ class _Slice:
     row: Row
     estimate: Estimate | None = None
     """`None` for a blank row."""
-    error: Tensor | None = None
-    """What the last round expects of the slice's error."""
-    pooled: Tensor | None = None
-    """The `pooled_correction` that the last round met."""
+    last: Sequence[Tensor] = ()
+    """The error that the last round expects of the slice, and the `pooled_correction` that it met."""
 
     @property
     def kind(self) -> tuple:
@@ -90,53 +89,65 @@ class StreamedSlices:
 
     def rows(self, targets: Geometry) -> Iterator[Row]:
         """The wanted rows, each with its fit at the measured views and at `targets`."""
-        return map(partial(self._projected, np.r_[self.geometry.angles, targets.angles]), self.slices)
+        return self._rows(np.r_[self.geometry.angles, targets.angles], self.slices)
 
-    def each_row(
-        self, targets: Geometry, fill: FillRows, finish: Callable[[FilledRow], Sequence[Tensor]], count: int
-    ) -> Iterable[Sequence[Tensor]]:
-        return map(finish, fill(self.rows(targets)))
+    def each_row(self, targets: Geometry, fill: FillRows, count: int) -> Iterable[Sequence[Tensor]]:
+        return fill(self.rows(targets))
 
     def between(self) -> Geometry:
         """The views that are filled for the slices."""
         return self.geometry.at(angles_between(self.geometry.angles, self.geometry.columns))
 
     def each_slice(
-        self, between: Geometry, size: int, fill: FillRows, finish: Callable[[SliceParts], Sequence[Tensor]], count: int
+        self,
+        between: Geometry,
+        size: int,
+        fill: FillRests,
+        finish: Callable[[SliceParts], Sequence[Tensor]],
+        count: int,
     ) -> Iterable[Sequence[Tensor]]:
-        angles, waiting = np.r_[self.geometry.angles, between.angles], list[_Slice]()
+        angles, waiting = np.r_[self.geometry.angles, between.angles], dict[int, _Slice]()
         fbp = FieldFBP(angles, self.geometry.columns, size, self.solver.beam, rough=True)
-        seen = lru_cache(maxsize=1)(lambda center: torch.from_numpy(fbp.seen(center)))
 
-        def projected(one: _Slice) -> Row:
-            waiting.append(one)
-            return self._projected(angles, one)
+        def noted(one: _Slice) -> _Slice:
+            return waiting.setdefault(one.row.index, one)
 
-        def parts(filled: FilledRow) -> SliceParts:
-            row, one = filled.row, waiting.pop(0)
-            if one.estimate is None or one.error is None or one.pooled is None:
-                nothing = row.views.new_zeros(size, size)
-                return SliceParts(nothing, nothing, nothing, nothing, nothing, nothing, 1.0, 0.0, row.given)
-            estimate, rest = one.estimate, fbp(rest_of(filled) + row.low / row.span, row.center)
-            own = estimate.image, one.error * estimate.grid.disc, estimate.correction
-            image, error, correction = (part * estimate.found.contrast for part in own)
-            inside = seen(row.center).to(rest.device)
-            return SliceParts(
-                image, error, correction, one.pooled, rest, inside, self.solver.pixel, row.span, row.given
-            )
+        def finished(batch: list[tuple[_Slice, Tensor]]) -> Iterable[Sequence[Tensor]]:
+            parts = self._parts([one for one, _ in batch], as_batch([rest for _, rest in batch]), fbp)
+            return zip(*finish(parts), strict=True)
 
-        return map(finish, map(parts, fill(map(projected, self.slices))))
+        rests = fill(self._rows(angles, map(noted, self.slices)))
+        pairs = starmap(lambda row, rest: (waiting.pop(row.index), rest), rests)
+        return batched(finished, pairs, self.batch_size, lambda pair: (pair[0].kind, fbp.kind(pair[0].row.center)))
 
-    def _projected(self, angles: np.ndarray, one: _Slice) -> Row:
-        if (estimate := one.estimate) is None or (error := one.error) is None:
-            return one.row
-        solver, frame, disc = self.solver, estimate.frame, estimate.grid.disc
-        projections = solver.project([estimate], torch.stack([estimate.image, estimate.step]), angles)
-        measured = estimate.views, estimate.missing, estimate.found, estimate.misfit, estimate.stripes
-        place = frame.center, solver.beam, frame.radius, solver.pixel
-        return replace(
-            one.row, fit=RowFit(*measured, projections, *place, lambda: float(error[disc > 0].square().mean()))
-        )
+    def _parts(self, batch: list[_Slice], rests: Tensor, fbp: FieldFBP) -> SliceParts:
+        rows, estimates = [one.row for one in batch], [one.estimate for one in batch if one.estimate]
+        if not estimates:
+            nothing = rests.new_zeros(len(rows), fbp.size, fbp.size)
+            return SliceParts(nothing, nothing, nothing, nothing, nothing, nothing, 1.0, 0.0, rows[0].given)
+        image, correction = stacked((one.image, one.correction) for one in estimates)
+        (error, pooled), center = stacked(one.last for one in batch), centers_of([row.center for row in rows])
+        low, contrast = per_row(((one.row.low / one.row.span, one.unit / one.row.span) for one in batch), rests)
+        image, error, correction = (part * contrast for part in (image, error * estimates[0].grid.disc, correction))
+        rest, seen = fbp(rests + low, center), table(fbp.seen(center), rests)
+        spans = torch.from_numpy(np.reshape([row.span for row in rows], (-1, 1, 1)))
+        return SliceParts(image, error, correction, pooled, rest, seen, self.solver.pixel, spans, rows[0].given)
+
+    def _rows(self, angles: np.ndarray, slices: Iterable[_Slice]) -> Iterator[Row]:
+        def fitted(one: _Slice, estimate: Estimate, projections: Tensor) -> Row:
+            frame, error, disc = estimate.frame, one.last[0], estimate.grid.disc
+            measured = estimate.views, estimate.missing, estimate.found, estimate.misfit, estimate.stripes
+            place = frame.center, self.solver.beam, frame.radius, self.solver.pixel
+            fit = RowFit(*measured, projections, *place, lambda: float(error[disc > 0].square().mean()))
+            return replace(one.row, fit=fit)
+
+        def projected(batch: list[_Slice]) -> Iterable[Row]:
+            if not (estimates := [one.estimate for one in batch if one.estimate]):
+                return [one.row for one in batch]
+            images = torch.stack(stacked((one.image, one.step) for one in estimates))
+            return map(fitted, batch, estimates, self.solver.project(estimates, images, angles).unbind(1))
+
+        return batched(projected, slices, self.batch_size, lambda one: one.kind)
 
 
 def _with_neighbours(slices: Iterable[_Slice], needed: range | None) -> Iterator[tuple[_Slice, list[Neighbour]]]:
@@ -174,4 +185,5 @@ def _advanced(learned: Learned, batch: list[tuple[_Slice, list[Neighbour]]]) -> 
     estimates, (steps, errors) = [one for one, _ in pairs], stacked(learned(pairs))
     steps = steps * estimates[0].grid.disc
     estimates = with_images(estimates, as_batch([one.image for one in estimates]) + steps, steps)
-    return list(map(_Slice, rows, estimates, *(() if learned.remaining else (errors, pooled_correction(pairs)))))
+    last = [()] * len(rows) if learned.remaining else zip(errors, pooled_correction(pairs), strict=True)
+    return list(map(_Slice, rows, estimates, last))

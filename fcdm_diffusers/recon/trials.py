@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .rows import FilledRow
+from .rows import FilledRow, terms_of
 from .uncertainty import ErrorScale
 
 
@@ -30,7 +30,7 @@ def fit_error_scale(trials: Iterable[Trial]) -> ErrorScale:
         if trial.filled.row.fit is not None:  # Its predicted error falls faster than the true one as the gaps narrow.
             coverage = 0.92
         measured = ~trial.truth.isnan()
-        terms.append(trial.filled.error_terms()[:, trial.hidden][:, measured])
+        terms.append(terms_of([trial.filled])[:, 0, trial.hidden][:, measured])
         errors.append((trial.filled.estimate[trial.hidden] - trial.truth)[measured])
     if not terms:
         return ErrorScale((1.0, 1.0))

@@ -5,7 +5,7 @@ Such weights were trained on the exact output of this module, so none of its fig
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -14,13 +14,13 @@ from torch.nn.functional import interpolate
 
 from ..geometry.angles import find_neighbours
 from ..physics.filters import blur, median5, narrow_peaks, robust_rms
-from ..physics.interpolation import blend_neighbours, extend_views
+from ..physics.interpolation import blend_neighbours, extend_views, pick
 from ..physics.projectors.base import Projector, fft_length
 from ..physics.projectors.parallel import NufftProjector
 from ..physics.solver import borrow_opposite, is_one_sided, spare_edges, without_outliers
 from ..physics.survey import Survey, survey
 from ..physics.tv import TVGrid
-from .conditioning import Condition, Conditioner, view_features
+from .conditioning import Condition, Conditioner, Sheet, view_features
 
 # Coarse to fine: the grid's divisor, the iterations, and the factor on the TV weight.
 # The last two passes are both projected, so that the denoiser can choose between a smooth fill and a sharp one.
@@ -118,17 +118,13 @@ def conditioner(views: Tensor, physics: PhysicsFill) -> Conditioner:
     found = survey(views)
     views = found.normalise(views)
     reconstruction = physics.reconstruct(views, found)
-    return lambda sheet: _describe(views, found, physics, reconstruction, sheet.angles, sheet.missing)
+    return partial(_describe, views, found, physics, reconstruction)
 
 
 def _describe(
-    views: Tensor,
-    found: Survey,
-    physics: PhysicsFill,
-    reconstruction: Reconstruction,
-    angles: np.ndarray,
-    missing: np.ndarray,
+    views: Tensor, found: Survey, physics: PhysicsFill, reconstruction: Reconstruction, sheet: Sheet
 ) -> Condition:
+    _, angles, missing = sheet
     smooth, sharp = physics.reproject(reconstruction, angles)
     smooth_misfit, sharp_misfit = reconstruction.misfits
     near = find_neighbours(physics.angles, angles)
@@ -141,9 +137,8 @@ def _describe(
     # The denoiser may pass any share of these three on to its answer, so they are left linear.
     maps = views.new_empty(5, *fill.shape)
     maps[0], maps[1], maps[2] = linear - fill, misfit - stripes, smooth + smooth_blend - fill
-    rows = torch.as_tensor(np.flatnonzero(missing), device=views.device)
-    sizes = robust_rms(maps[:3, rows]).flatten().tolist()
-    scale = math.sqrt(0.1 * sizes[0] ** 2 + sizes[1] ** 2 + 0.5 * sizes[2] ** 2 + 1e-10)
+    sizes = robust_rms(pick(maps[:3], missing)).flatten()
+    scale = (0.1 * sizes[0] ** 2 + sizes[1] ** 2 + 0.5 * sizes[2] ** 2 + 1e-10).sqrt()
     maps[3] = sharp - blur(sharp, 2.0)
     maps[:4] /= scale
     maps[4] = fill.clamp(-1, 3)
@@ -155,6 +150,6 @@ def _describe(
         base=fill * found.contrast + found.baseline,
         scale=scale * found.contrast,
         maps=maps,
-        per_view=view_features(physics.angles, angles, missing, radius, (found.noise, scale, pixel)).to(views),
+        per_view=view_features(sheet, radius, found.noise, scale, pixel),
         per_column=torch.stack([stripes / scale, position])[:, None],
     )

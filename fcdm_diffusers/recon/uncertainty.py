@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry.angles import FEWEST_VIEWS
+from ..geometry.angles import FEWEST_VIEWS, Centers
 from ..physics.filters import blur, quantile
 from ..physics.interpolation import interpolate_views
 
@@ -19,15 +19,15 @@ def views_to_hide(count: int) -> np.ndarray:
     return np.isin(np.arange(count), ((np.arange(hidden) + 0.5) * count / max(hidden, 1)).astype(int))
 
 
-def error_terms(spread: Tensor, views: Tensor, angles: np.ndarray, targets: np.ndarray, center: float) -> Tensor:
-    """Two variances, each up to a factor, `(2, targets, columns)`: the model's doubt, and the detector's noise.
+def error_terms(spread: Tensor, views: Tensor, angles: np.ndarray, targets: np.ndarray, center: Centers) -> Tensor:
+    """Two variances, each up to a factor, `(2, ..., targets, columns)`: the model's doubt, and the detector's noise.
 
     Args:
-        spread: the predicted variance, or the samples' mean square distance from the estimate, `(targets, columns)`.
+        spread: the predicted variance, or the samples' mean square distance from the estimate, at the `targets`.
         views: the measured views at `angles`.
     """
     # The step between neighbouring views has no stripes, and its curvature along the detector little of the object.
-    steps = torch.gradient(views, dim=0)[0]
+    steps = torch.gradient(views, dim=-2)[0]
     roughness = blur((steps - blur(steps, 2.0)).abs(), 8.0)
     return torch.stack([blur(spread, 3.0), interpolate_views(roughness, angles, targets, center).square()])
 
@@ -51,4 +51,4 @@ class ErrorScale:
         return min(fits, key=lambda fit: fit[0])[1]
 
     def std(self, terms: Tensor) -> Tensor:
-        return (terms.new_tensor(self.weights)[:, None, None] * terms).sum(0).sqrt()
+        return (self.weights[0] * terms[0]).add_(terms[1], alpha=self.weights[1]).sqrt_()

@@ -1,10 +1,9 @@
 """From a row's fit to its views: the diffusion of what the physics fill leaves, and the error to expect."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
-from itertools import chain, pairwise
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -12,12 +11,12 @@ from torch import Tensor
 
 from ..geometry import Geometry
 from ..geometry.angles import arc_order
-from ..physics.batches import as_batch
+from ..physics.batches import table
 from .conditioning import Conditioner, Sheet, reflected
 from .diffusion import diffuse
 from .fills import Components, conditioners
 from .options import Options
-from .rows import FilledRow, Row, in_batches
+from .rows import FilledRow, Row
 
 _MOST_MISSING = 10  # For each measured view. Training goes up to 9, so more are filled in interleaved passes.
 _FEWEST_SAMPLING_STEPS = 3  # From pure noise, one step gives the mean whatever the noise.
@@ -34,21 +33,18 @@ class ViewDiffusion:
         self._winding = geometry.winding
         self._generator_of, self._conditioner = generator_of, conditioners(pipe, geometry, options.projector)
 
-    def __call__(self, rows: Iterable[Row], wanted: np.ndarray) -> Iterator[FilledRow]:
-        # With no loop, whose variables would hold a row's views while the next slice is made.
-        batches = in_batches(rows, self.options.batch_size or 1)
-        return chain.from_iterable(map(partial(self._fill_batch, wanted), batches))
-
-    def _fill_batch(self, wanted: np.ndarray, batch: list[Row]) -> list[FilledRow]:
+    def __call__(self, batch: Sequence[Row], wanted: np.ndarray) -> list[FilledRow]:
+        """A batch is all blank, or not at all."""
         angles = np.r_[self.angles, wanted]
-        results = [FilledRow(row, angles, *row.views.new_zeros(3, len(angles), self.columns)) for row in batch]
-        if filled := [views for views in results if views.row.span]:
-            conditioners = [self._conditioner(views.row) for views in filled]
+        filled = batch[0].views.new_zeros(3, len(batch), len(angles), self.columns)
+        if batch[0].span:
+            describe = self._conditioner(batch)
             for sheet in self._sheets(wanted):
-                self._diffuse(filled, conditioners, sheet)
-        if not all(views.estimate.isfinite().all() for views in filled):
-            raise FloatingPointError(f"The networks gave NaN or inf in {self.pipe.unet.dtype}; try torch.float32.")
-        return results
+                for whole, part in zip(filled, self._diffuse(batch, describe, sheet), strict=False):
+                    whole.index_copy_(1, table(sheet.order, whole), part)
+            if not filled[0].isfinite().all():
+                raise FloatingPointError(f"The networks gave NaN or inf in {self.pipe.unet.dtype}; try torch.float32.")
+        return [FilledRow(row, angles, *parts) for row, *parts in zip(batch, *filled, strict=True)]
 
     def _sheets(self, wanted: np.ndarray) -> Iterator[Sheet]:
         """The networks know at most one turn, so a longer path goes in parts that share their ends."""
@@ -63,16 +59,16 @@ class ViewDiffusion:
             for order in (np.r_[own][places] for places in _passes(angles[own[0]], angles[own[1]])):
                 yield Sheet(order, angles[order], order >= count)
 
-    def _diffuse(self, batch: Sequence[FilledRow], conditioners: Sequence[Conditioner], sheet: Sheet) -> None:
-        """Fill the views of `sheet` in each of `batch`."""
-        options, device, (order, angles, missing) = self.options, batch[0].estimate.device, sheet
-        conditions = [describe(sheet) for describe in conditioners]
+    def _diffuse(self, batch: Sequence[Row], describe: Conditioner, sheet: Sheet) -> list[Tensor]:
+        """The views of `sheet`, their doubt, and what a slice explains of them if there is one."""
+        options, condition, (order, angles, missing) = self.options, describe(sheet), sheet
         down, across = (reflected(n, 0, n + -n % self.pipe.unet.size_multiple) for n in (len(order), self.columns))
-        planes = [as_batch(group) for group in zip(*(one.features(down, across) for one in conditions), strict=True)]
-        conditions = [replace(one, maps=one.maps[:0].clone()) for one in conditions]  # They are in the planes now.
-        mask = torch.as_tensor(missing[down], device=device).expand(len(batch), -1)
-        turned = torch.as_tensor(angles[down] % (2 * math.pi), dtype=torch.float32, device=device).expand_as(mask)
-        generators = [self._generator_of(views.row.index) for views in batch]
+        planes = condition.features(down, across)
+        condition = replace(condition, maps=condition.maps[:0].clone())  # They are in the planes now.
+        mask, turned = (
+            table(part, condition.base).expand(len(batch), -1) for part in (missing[down], angles[down] % (2 * math.pi))
+        )
+        generators = [self._generator_of(row.index) for row in batch]
 
         def run(how: Options) -> list[Tensor]:
             parts = diffuse(self.pipe, planes, mask, turned, how, generators)
@@ -86,13 +82,12 @@ class ViewDiffusion:
             variances = torch.zeros_like(residuals)
             for _ in range(options.num_samples):
                 variances += (run(draw)[0] - residuals).square() / options.num_samples
-        rows = torch.as_tensor(order, device=device)
-        for views, condition, residual, variance in zip(batch, conditions, residuals, variances, strict=True):
-            plain = None if options.num_inference_steps else condition.fill
-            views.estimate[rows] = condition.sinogram(residual) if plain is None else plain
-            views.doubt[rows] = condition.scale**2 * variance
-            if condition.explained is not None:
-                views.explained[rows] = condition.explained
+        plain = None if options.num_inference_steps else condition.fill
+        parts = [
+            condition.sinogram(residuals) if plain is None else plain,
+            condition.scale[:, None, None] ** 2 * variances,
+        ]
+        return parts if condition.explained is None else [*parts, condition.explained]
 
 
 def _passes(measured: np.ndarray, wanted: np.ndarray) -> Iterator[np.ndarray]:

@@ -15,9 +15,9 @@ from ..physics.stripes import find_stripes
 from ..physics.volume.solver import Volume, VolumeSolver
 from ..physics.volume.stacks import Cells, Stack, Workspace, each, read_beyond, read_one
 from .evidence import OFFSETS
-from .images import SliceParts, angles_between, rest_of
+from .images import SliceParts, angles_between
 from .rounds import Learned
-from .rows import FilledRow, FillRows, ReadRow, Row, RowFit
+from .rows import FillRests, FillRows, ReadRow, Row, RowFit
 from .voxels import mean_over_height
 
 
@@ -76,10 +76,8 @@ class VolumeSlices:
         projections = self._project(targets, self.wanted)
         return (self._fitted(place, projections) for place in self.wanted)
 
-    def each_row(
-        self, targets: Geometry, fill: FillRows, finish: Callable[[FilledRow], Sequence[Tensor]], count: int
-    ) -> Iterable[Sequence[Tensor]]:
-        stacks = self._stacked(targets, self.wanted, fill, lambda place, filled: finish(filled), count)
+    def each_row(self, targets: Geometry, fill: FillRows, count: int) -> Iterable[Sequence[Tensor]]:
+        stacks = self._stacked(targets, self.wanted, fill, count)
         self._release()
         return Cells(stacks)
 
@@ -87,15 +85,20 @@ class VolumeSlices:
         return between_for_slices(self.solver.geometry)
 
     def each_slice(
-        self, between: Geometry, size: int, fill: FillRows, finish: Callable[[SliceParts], Sequence[Tensor]], count: int
+        self,
+        between: Geometry,
+        size: int,
+        fill: FillRests,
+        finish: Callable[[SliceParts], Sequence[Tensor]],
+        count: int,
     ) -> Iterable[Sequence[Tensor]]:
-        solver, work, like = self.solver, self.solver.work, self.read(0).given
+        solver, work, like, first = self.solver, self.solver.work, (top := self.read(0)).given, top.index
         inverse = solver.grid.inverse(solver.geometry.followed_by(between), size)
 
-        def filtered(place: int, filled: FilledRow) -> list[Tensor]:
-            return [inverse.filter(rest_of(filled) * filled.row.span + filled.row.low, place)]
+        def filtered(rows: Iterable[Row]) -> Iterator[Sequence[Tensor]]:
+            return ([inverse.filter(rest * row.span + row.low, row.index - first)] for row, rest in fill(rows))
 
-        (views,) = self._stacked(between, inverse.rows_for(self.wanted), fill, filtered, 1)
+        (views,) = self._stacked(between, inverse.rows_for(self.wanted), filtered, 1)
         rests = inverse.backproject(work, views, self.wanted)
         work.release(views)
         correction, contrast, errors = solver.correction(self.volume), solver.found.contrast, self.error
@@ -121,20 +124,13 @@ class VolumeSlices:
         solver, views = self.solver, self.solver.geometry.followed_by(targets)
         return [solver.grid.project(solver.work, part, views, rows) for part in (self.volume.image, self.volume.step)]
 
-    def _stacked(
-        self,
-        targets: Geometry,
-        rows: range,
-        fill: FillRows,
-        finish: Callable[[int, FilledRow], Sequence[Tensor]],
-        count: int,
-    ) -> list[Stack]:
-        """Project the volume, fill each of `rows`, and stack what `finish` makes of it."""
+    def _stacked(self, targets: Geometry, rows: range, fill: FillRows, count: int) -> list[Stack]:
+        """Project the volume, and stack what `fill` makes of each of `rows`."""
         projections = self._project(targets, rows)
 
         def task(part: range) -> list[Tensor]:
             filled = fill(self._fitted(place, projections) for place in part)
-            return [torch.stack(parts) for parts in zip(*map(finish, part, filled), strict=True)]
+            return [torch.stack(parts) for parts in zip(*filled, strict=True)]
 
         stacks = self.solver.work.make(task, rows, max(4, self.batch_size), count)
         self.solver.work.release(*projections)

@@ -86,7 +86,7 @@ class WedgeRound:
         unit = _UNIT * float((density.pow(3).sum() / (density.sum() + 1e-30)).sqrt()) + 1e-12
         inside = on_grid(_disc(side, own.device), seen.shape[-1])
         correction, rings, step, image = seen[:4] * (inside / unit)
-        wanting, change = rms(correction) + 1e-4, rms(step) + 1e-3
+        wanting, change = float(rms(correction)) + 1e-4, float(rms(step)) + 1e-3
         bent = [2 * (image - statistics.binomial_blur(image)), correction / wanting]
         detail, pattern = (plane / (plane.abs() / _TAME + 1) for plane in bent)
         level = statistics.pull_to_common_levels(image, inside, 0.15)

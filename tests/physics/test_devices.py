@@ -85,11 +85,11 @@ def test_a_row_stays_on_the_device_from_its_views_to_its_result(monkeypatch, pip
     with HostTrips() as trips:
         plain = pipe.reconstruct(**given).images
     surveys = {(1, 5 + count * 48) for count in (20, 15)}  # Of all views, and of those that the safety net keeps.
-    assert trips.begun and set(trips.shapes) <= {(48, 48), *surveys}
+    assert trips.begun and set(trips.shapes) <= {(1, 48, 48), *surveys}
     assert decibels(plain, tuned.numpy()) > 55
     with HostTrips() as trips:
         pipe(**given, target_angles=angles + 0.05)
-    assert trips.begun and set(trips.shapes) <= {(40, 48), *surveys}
+    assert trips.begun and set(trips.shapes) <= {(1, 40, 48), *surveys}
 
 
 @pytest.mark.parametrize("positive", [True, False])

@@ -214,14 +214,14 @@ def test_the_fine_detail_of_a_changing_sample_is_kept_where_its_broad_shapes_are
     order, hidden = np.r_[0:60:2, 1:60:2], np.arange(30) % 3 == 1
     estimate, views = SliceSolver(angles[::2], COLUMNS).blank(truth[::2], CENTER), model[order]
     fit = SimpleNamespace(views=estimate.views, found=estimate.found, missing=None, center=CENTER)
-    lean_on_interpolation(views, fit, angles[order], [(hidden, model[::2][hidden])])
+    (views,) = lean_on_interpolation(views[None], [fit], angles[order], [(hidden, model[None, ::2][:, hidden])])
     assert (views - truth[order]).std() < 0.3 * (model - truth).std()
 
 
 def test_only_a_doubtful_row_is_filled_again_with_hidden_views():
     for views, angles, doubtful in ((*changing_sample(), True), (noisy(1)[0], ANGLES, False), (CLEAN, ANGLES, False)):
         measured = torch.tensor(views[::3], dtype=torch.float32)
-        assert CoarseTrial(angles[::3], COLUMNS, None).fails(measured, CENTER) == doubtful
+        assert CoarseTrial(angles[::3], COLUMNS, None).fails(measured[None], [CENTER]) == [doubtful]
 
 
 def test_stripes_are_found_and_the_chance_mean_of_noise_is_not():
