@@ -9,6 +9,7 @@ from trajectories import orbit, wobble
 
 from fcdm_diffusers.physics import ConeBeam, ConeProjector, Geometry, TrajectoryProjector, checking, compiled
 from fcdm_diffusers.physics.fused import launching
+from fcdm_diffusers.physics.projectors import fan_rebinning
 
 ANGLES = np.array([0.0, 0.8, 4.0])
 
@@ -64,3 +65,10 @@ def test_a_trajectory(agree, path):
 @pytest.mark.parametrize("case", list(checking.cases(36, 1))[-1:], ids=lambda one: one[0])
 def test_a_slice_of_several_programs(agree, case):
     agree(case[1], *(part[:3] for part in case[2]))
+
+
+def test_a_fans_rays_on_both_sides_and_beyond_the_sinogram(agree):
+    turns, shape = np.random.default_rng(0).uniform(-2, 2, (7, 23)), (25, 40)
+    taps = fan_rebinning.Taps.of(turns, np.linspace(-21, 17, 23), shape, noise(1))
+    agree(fan_rebinning.sample, noise(2, *shape), taps)
+    agree(fan_rebinning.spread, noise(2, 7, 23), taps, shape)

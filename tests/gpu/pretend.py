@@ -13,8 +13,8 @@ from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 from fcdm_diffusers.physics import compiled, tv
-from fcdm_diffusers.physics.fused import cone, gridding, variation, warp
-from fcdm_diffusers.physics.projectors import cone_kernels, gridding_cpu, rectifying
+from fcdm_diffusers.physics.fused import cone, gridding, rebinning, variation, warp
+from fcdm_diffusers.physics.projectors import cone_kernels, fan_rebinning, gridding_cpu, rectifying
 from fcdm_diffusers.physics.volume.descent import Descent
 
 _setup_privateuseone_for_python_backend("pretend")
@@ -143,3 +143,4 @@ compiled.runs_fused = lambda tensor: isinstance(tensor, OnDevice) and tensor.dty
 cone.project, cone.backproject = _as_kernel(cone_kernels.project, 4), _as_kernel(cone_kernels.backproject, 5)
 warp.warp, gridding.interpolate = _as_kernel(rectifying._run, 2), _as_kernel(_interpolate, 1)
 variation.step_slices, variation.update_slab = _as_kernel(tv._compiled_step, 2), _as_kernel(_update_slab, 3)
+rebinning.rebin = _as_kernel(fan_rebinning.run_compiled, 1)

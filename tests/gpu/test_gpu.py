@@ -49,7 +49,7 @@ def test_every_kernel_compiles_for_a_gpu(monkeypatch, tmp_path):
     launching.try_a_launch(devices.CPU)
     for _, operator, given in checking.cases(16, 3):
         operator(*given)
-    assert len(binaries) == 12 and all(binaries.values())
+    assert len(binaries) == 14 and all(binaries.values())
 
 
 @pytest.fixture

@@ -74,7 +74,7 @@ class FanProjector(Projector):
             turns = (self.angles[:, None] + self.beam.fan_angles(columns, self.center)) / math.pi
             scale = width / self._slices.period
             taps = Taps.of(turns, self.beam.offsets(columns, self.center) * scale, self._shape, like)
-            self._tables[key] = taps, like.new_tensor(scale * (-1.0) ** cycles / blur_across(cycles / width))
+            self._tables[key] = taps, table(scale * (-1.0) ** cycles / blur_across(cycles / width), like)
         return self._tables[key]
 
     def _project(self, images: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """From a dense parallel sinogram to a fan's rays, by interpolation along the angle and the offset; and its adjoint."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import compiled
+from ..batches import table
 from .simd import LANES, filled, load, repeated, store, total
 
 ALONG, ACROSS = 16, 8
@@ -62,40 +62,45 @@ class Taps(NamedTuple):
         weights = _kaiser(distances, ACROSS, _BETA_ACROSS) * (np.abs(distances) <= ACROSS / 2)
         sides &= 1
         places = (ticks // _PHASES + 1) * width + np.where(sides, first[:, 1], first[:, 0])
-        indices = (torch.as_tensor(part, device=like.device).int() for part in (places, ticks % _PHASES * 2 + sides))
-        return cls(
-            *indices, *(torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in (_SINCS, weights))
-        )
+        indices = (part.astype(np.int32) for part in (places, ticks % _PHASES * 2 + sides))
+        return cls(*(table(part, like).contiguous() for part in (*indices, _SINCS, weights)))
 
 
 def sample(sinograms: Tensor, taps: Taps) -> Tensor:
     """`(batch, *shape)` to `(batch, views, columns)`."""
-    views, flat = sinograms.new_zeros(len(sinograms), *taps.places.shape), sinograms.flatten(1).contiguous()
-    if compiled.runs_compiled(flat) and flat.dtype == torch.float32:
-        _sample(flat.numpy(), sinograms.shape[2], *(part.numpy() for part in taps), views.numpy())
-        return views
-    for places, weights in _by_rows(taps, sinograms.shape[2]):
-        views += (flat[:, places] * weights).sum(-1)
+    views = sinograms.new_zeros(len(sinograms), *taps.places.shape)
+    _run(sinograms.flatten(1).contiguous(), views, sinograms.shape[2], False, taps)
     return views
 
 
 def spread(views: Tensor, taps: Taps, shape: tuple[int, int]) -> Tensor:
     """The adjoint of `sample`."""
-    flat = views.new_zeros(len(views), math.prod(shape))
-    if compiled.runs_compiled(flat) and flat.dtype == torch.float32:
-        _spread(views.contiguous().numpy(), shape[1], *(part.numpy() for part in taps), flat.numpy())
-    else:
-        for places, weights in _by_rows(taps, shape[1]):
-            flat.index_add_(1, places.flatten(), (views[..., None] * weights).flatten(1))
+    _run(flat := views.new_zeros(len(views), math.prod(shape)), views.contiguous(), shape[1], True, taps)
     return flat.unflatten(1, shape)
 
 
-def _by_rows(taps: Taps, width: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each tap along the angle, the flat indices and the weights of those across, `(views, columns, taps)`."""
-    sides, columns = taps.phases & 1, torch.arange(len(taps.weights), device=taps.places.device)
-    across, along = taps.weights[columns, sides], taps.sincs[taps.phases >> 1]
-    first = taps.places[..., None] + torch.arange(_PADDED, device=taps.places.device)
-    return ((first + row * width, across * along[..., row, None]) for row in range(ALONG))
+def _run(flat: Tensor, views: Tensor, width: int, back: bool, taps: Taps) -> None:
+    if compiled.runs_fused(flat):
+        from ..fused.rebinning import rebin
+
+        rebin(flat, views, width, back, *taps)
+    elif compiled.runs_compiled(flat) and flat.dtype == torch.float32:
+        run_compiled(flat, views, width, back, *taps)
+    else:
+        sides, columns = taps.phases & 1, torch.arange(len(taps.weights), device=flat.device)
+        across, along = taps.weights[columns, sides], taps.sincs[taps.phases >> 1]
+        first = taps.places[..., None] + torch.arange(_PADDED, device=flat.device)
+        for row in range(ALONG):
+            places, weights = first + row * width, across * along[..., row, None]
+            if back:
+                flat.index_add_(1, places.flatten(), (views[..., None] * weights).flatten(1))
+            else:
+                views += (flat[:, places] * weights).sum(-1)
+
+
+def run_compiled(flat: Tensor, views: Tensor, width: int, back: bool, *taps: Tensor) -> None:
+    loop, source, target = (_spread, views, flat) if back else (_sample, flat, views)
+    loop(source.numpy(), width, *(part.numpy() for part in taps), target.numpy())
 
 
 @compiled.compiled
