@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -112,7 +113,13 @@ class Neighbours:
 
 def find_neighbours(angles: np.ndarray, targets: np.ndarray) -> Neighbours:
     """The measured views around each target. A half turn closes on its own mirror image."""
-    circle = 2 * math.pi
+    return _neighbours(*(np.asarray(part, np.float64).tobytes() for part in (angles, targets)))
+
+
+@lru_cache(maxsize=16)
+def _neighbours(known: bytes, asked: bytes) -> Neighbours:
+    """All rows of a scan ask for the same few."""
+    angles, targets, circle = np.frombuffer(known), np.frombuffer(asked), 2 * math.pi
     index, at = np.arange(len(angles)), np.mod(angles - arc_start(angles) + SAME_ANGLE, circle)
     wanted = np.mod(targets - arc_start(angles) + SAME_ANGLE, circle)
     if turn_of(angles) == math.pi:

@@ -72,7 +72,7 @@ def table(values: ArrayLike, like: Tensor) -> Tensor:
     """
     array = np.asarray(values)
     dtype = like.dtype if array.dtype.kind == "f" else like.dtype.to_complex() if array.dtype.kind == "c" else None
-    if like.device.type == "cpu" or array.nbytes > _LARGEST_KEPT:
+    if like.is_cpu or array.nbytes > _LARGEST_KEPT:
         return torch.as_tensor(array, dtype=dtype, device=like.device)
     return _kept(array.tobytes(), array.dtype, array.shape, dtype, like.device)
 

@@ -18,7 +18,7 @@ inline: Any = numba.njit(inline="always", error_model="numpy")
 
 def runs_compiled(tensor: Tensor) -> bool:
     """Whether `tensor` goes to a compiled loop, and not to its twin."""
-    return tensor.device.type == "cpu"
+    return tensor.is_cpu
 
 
 def runs_fused(tensor: Tensor) -> bool:

@@ -1,6 +1,7 @@
 """Interpolating views along the angle and the detector, and extending them beyond it."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -66,9 +67,18 @@ def extend_views(views: Tensor, at: Tensor, center: float | Tensor, radius: floa
 
 def pad_views(views: Tensor, before: int, width: int, center: Centers, radius: float, power: int = 1) -> Tensor:
     """`extend_views` to `width` whole columns, of which so many lie `before` the detector. Nothing is interpolated."""
-    at, columns = torch.arange(-before, width - before, dtype=views.dtype, device=views.device), views.shape[-1]
-    (left, right), (_, fade) = _edges(views), _fade(at, columns - 1, table(center, views), radius, power)
+    (left, right), columns, axes = _edges(views), views.shape[-1], (np.shape(center), *np.ravel(center).tolist())
+    fade = _whole_fade(range(-before, width - before), columns - 1, axes, radius, power, views.dtype, views.device)
     return torch.cat([left * fade[..., :before], views, right * fade[..., before + columns :]], -1)
+
+
+@lru_cache(maxsize=32)
+def _whole_fade(
+    columns: range, last: int, axes: tuple, radius: float, power: int, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """`axes` are the shape of the centers, and then their values. Every round of a row needs the same."""
+    at = torch.arange(columns.start, columns.stop, dtype=dtype, device=device)
+    return _fade(at, last, table(np.reshape(axes[1:], axes[0]), at), radius, power)[1]
 
 
 def _edges(views: Tensor) -> tuple[Tensor, Tensor]:

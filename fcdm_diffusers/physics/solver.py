@@ -196,7 +196,7 @@ class _Misfits:
     @cached_property
     def rings(self) -> Tensor:
         narrow = self.stripes.narrow
-        return self._frame.invert(narrow.expand_as(self._views)) if may_hold(narrow) else torch.zeros_like(self._images)
+        return self._frame.invert(narrow) if may_hold(narrow) else torch.zeros_like(self._images)
 
     @cached_property
     def clean(self) -> Tensor:
@@ -232,7 +232,7 @@ def spare_edges(images: Tensor) -> Tensor:
 
 def is_one_sided(angles: np.ndarray, columns: int, center: float) -> bool:
     """Whether this is a full turn with its axis near an edge of the detector, to widen the field of view."""
-    return turn_of(angles) > math.pi and abs(center - columns / 2) > 0.1 * columns
+    return abs(center - columns / 2) > 0.1 * columns and turn_of(angles) > math.pi
 
 
 def borrow_opposite(misfit: Tensor, widened: Tensor, angles: np.ndarray, at: Tensor, center: Centers) -> Tensor:

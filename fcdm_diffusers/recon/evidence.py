@@ -173,25 +173,19 @@ def _tame(plane: Tensor, scale: float | Tensor, *terms: tuple[float | Tensor, Te
         plane.copy_(total / (total.abs() / _TAME + scale))
         return
     factors, images = zip(*[*terms, *[(0, terms[0][1])] * 2][:3], strict=True)
-    numbers = np.empty((4, len(plane), 1, 1), np.float32)
+    numbers = np.empty((4, plane.shape[0], 1, 1), np.float32)
     for at, number in enumerate((*factors, scale)):
         numbers[at] = number.numpy() if isinstance(number, Tensor) else number
-    arrays = [image.to(plane.dtype).contiguous().numpy() for image in (plane, *images)]
-    for row in range(len(plane)):
-        _tame_values(*(array[row].ravel() for array in arrays), *numbers[:, row].flat)
+    out, *given = (image.numpy().reshape(numbers.shape[1], -1) for image in (plane, *images))
+    _tame_values(out, *(np.ascontiguousarray(one, out.dtype) for one in given), numbers[..., 0, 0])
 
 
 @compiled.compiled
 def _tame_values(
-    out: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-    third: np.ndarray,
-    a: float,
-    b: float,
-    c: float,
-    scale: float,
+    out: np.ndarray, first: np.ndarray, second: np.ndarray, third: np.ndarray, numbers: np.ndarray
 ) -> None:
-    for at in range(len(out)):
-        value = a * first[at] + b * second[at] + c * third[at]
-        out[at] = value / (abs(value) * np.float32(1 / _TAME) + scale)
+    for row in range(len(out)):
+        a, b, c, scale = numbers[:, row]
+        for at in range(out.shape[1]):
+            value = a * first[row, at] + b * second[row, at] + c * third[row, at]
+            out[row, at] = value / (abs(value) * np.float32(1 / _TAME) + scale)

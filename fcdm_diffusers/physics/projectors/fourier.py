@@ -76,7 +76,8 @@ class FourierSlices:
 
     def _parts(self, batch: Tensor) -> tuple[Tensor, ...]:
         """As many images at a time as keep their grids in a CPU's cache, or keep another device busy."""
-        return batch.split(max(1, (2**17 if batch.device.type == "cpu" else 2**23) // int(self.size) ** 2))
+        most = max(1, (2**17 if batch.is_cpu else 2**23) // int(self.size) ** 2)
+        return batch.split(most) if len(batch) > most else (batch,)
 
 
 def _joined(parts: list[Tensor]) -> Tensor:

@@ -20,7 +20,7 @@ def half_band(length: int, margin: int = 0) -> np.ndarray:
 
 
 def _suits_loops(*tensors: Tensor) -> bool:
-    return all(compiled.runs_compiled(one) and one.dtype.to_real() == torch.float32 for one in tensors)
+    return all(compiled.runs_compiled(one) and one.dtype in (torch.float32, torch.complex64) for one in tensors)
 
 
 class Spectrum:
