@@ -39,7 +39,7 @@ def _show_cone(args: argparse.Namespace) -> None:
     rng = np.random.default_rng(args.seed)
     full, angles, center, beam, truth = demo_cone(rng, _PHOTONS)
     kept, (rows, _, columns) = ~make_mask(len(angles), args.ratio, "periodic", rng), full.shape
-    volumes = compare_cone_volumes(load_pipeline(args, is_volume=True), full[:, kept], angles[kept], center, beam)
+    volumes = compare_cone_volumes(load_pipeline(args), full[:, kept], angles[kept], center, beam)
     level, far = round(beam.level(rows)), 3 * rows // 4
     degrees = np.degrees(np.arctan((far - level) / beam.focal_length))
     print(

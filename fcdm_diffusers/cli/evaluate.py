@@ -45,7 +45,6 @@ def run(args: argparse.Namespace) -> None:
     from ..evaluation.figures import save_pictures
     from ..evaluation.subjects import subjects_of
     from ..evaluation.table import draw_fills, fill_by_every_method, format_table, is_table, score_fills, write_csv
-    from ..geometry.beams import ConeBeam
     from ..io import open_scan
     from ..volumes.places import check_file, is_picture
 
@@ -75,7 +74,7 @@ def run(args: argparse.Namespace) -> None:
                 if len(args.scans) == 1 and not args.no_curve:
                     _count_views(scan, args, *curve_files)
 
-    pipe, results = load_pipeline(args, any(isinstance(one.beam, ConeBeam) for one in subjects)), []
+    pipe, results = load_pipeline(args), []
     pictures: list = []
     masks = [(pattern, share) for pattern in PATTERNS for share in sorted(set(args.ratios))]
     for number, subject in enumerate(tqdm(held_out or subjects, "Evaluating", unit="slice", disable=None)):

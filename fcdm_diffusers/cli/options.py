@@ -33,8 +33,8 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add_flags(parser, Loading)
 
 
-def load_pipeline(args: argparse.Namespace, is_volume: bool = False) -> "FCDMInpaintPipeline":
+def load_pipeline(args: argparse.Namespace) -> "FCDMInpaintPipeline":
     """The pipeline of `--model` on `--device`, without progress bars of its own."""
     from ..volumes import model
 
-    return model.load_pipeline(Loading.among(vars(args)), is_volume=is_volume)
+    return model.load_pipeline(Loading.among(vars(args)))

@@ -9,8 +9,7 @@ from . import compiled
 from .checking import check_operators
 
 CPU = torch.device("cpu")
-Work = Literal["rows", "volume", "training"]
-"""Rows that each are a slice; a volume whose rays cross slices; or the networks' training."""
+Work = Literal["scan", "training"]
 _LEAST_FREE, _SMALL = 2 * 10**9, 8 * 10**9
 
 
@@ -49,10 +48,8 @@ def _own(name: str, local_rank: int) -> str:
 
 
 def _slowness(name: str, work: Work) -> str | None:
-    anyway = "--device cuda takes the GPU all the same."
-    if work == "rows":
-        return f"parallel and fan beams have only slow forms there. {anyway}"
-    if work == "volume" and (problem := compiled.triton_problem(torch.device(name))):
+    if work == "scan" and (problem := compiled.triton_problem(torch.device(name))):
+        anyway = "--device cuda takes the GPU all the same."
         return f"it has only slow forms, since Triton's kernels do not run ({problem}). {anyway}"
     return None
 

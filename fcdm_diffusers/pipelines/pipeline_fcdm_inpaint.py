@@ -183,7 +183,7 @@ class FCDMInpaintPipeline(DiffusionPipeline):
             eta: DDIM's η.
             generator: one, or one for each slice.
             projector: "nufft", or "torch-radon" on CUDA.
-            batch_size: the slices that go through the solver and the networks at once; by default 1 on a CPU.
+            batch_size: the rows that go through each step at once; by default 1 on a CPU, and up to 32 on a GPU.
             callback_on_step_end: called as `(pipe, step, timestep, tensors)` after each step of each batch. It may
                 return new latents as `{"latents": ...}`.
             callback_on_step_end_tensor_inputs: which tensors, of "latents" (the default), "condition", "prediction".

@@ -12,10 +12,12 @@ from torch import Tensor
 from ..geometry import Geometry
 from ..geometry.angles import FEWEST_VIEWS
 from ..physics import projector_named
+from ..physics.devices import free_bytes
 from .fills import Components, require_prior
 
 Callback = Callable[..., dict[str, Tensor] | None]
 CALLBACK_TENSORS = ("latents", "condition", "prediction")
+_BYTES_A_PIXEL = 3600  # Of a batch of rows: 530, on a grid of up to 2.6 times the detector's width.
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Options:
 
     def settled(self, pipe: Components, geometry: Geometry) -> "Options":
         """With the defaults filled in for these measured views, or an error that names the fault."""
-        views, columns, prior = len(geometry.angles), geometry.columns, pipe.prior
+        views, prior = len(geometry.angles), pipe.prior
         asked = vars(self) | {"beam": geometry.beam, "adjacent": geometry.adjacent}
         for name in ("beam", "adjacent", "denoise", "return_std", "rounds"):
             if asked[name]:
@@ -76,7 +78,7 @@ class Options:
             raise ValueError(
                 f"callback_on_step_end_tensor_inputs may name {', '.join(CALLBACK_TENSORS)}; got {sorted(unknown)}."
             )
-        size = _default_batch(pipe.device, columns) if self.batch_size is None else self.batch_size
+        size = _default_batch(pipe.device, geometry) if self.batch_size is None else self.batch_size
         return replace(self, rounds=rounds, num_inference_steps=steps, batch_size=_whole("batch_size", size, 1))
 
 
@@ -87,6 +89,9 @@ def _whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
     return int(value)
 
 
-def _default_batch(device: torch.device, columns: int) -> int:
+def _default_batch(device: torch.device, geometry: Geometry) -> int:
     """One row fills a CPU's cache, and then cannot depend on the others even by rounding. A GPU needs more."""
-    return 1 if device.type == "cpu" else max(1, min(16, (2048 // columns) ** 2))
+    if device.type == "cpu":
+        return 1
+    pixels = 2048**2 if geometry.is_volume else free_bytes(device) // _BYTES_A_PIXEL  # A volume needs the rest.
+    return max(1, min(32, pixels // geometry.columns**2))

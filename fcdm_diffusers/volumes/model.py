@@ -36,9 +36,9 @@ _ALWAYS_ON_RECORD = {"samples": 1, "seed": 0, "denoise": False}
 Read = Callable[[int], Slices]
 
 
-def load_pipeline(options: Loading, local_rank: int = 0, is_volume: bool = False) -> FCDMInpaintPipeline:
+def load_pipeline(options: Loading, local_rank: int = 0) -> FCDMInpaintPipeline:
     """The pipeline of `--model` on `--device`, without progress bars of its own."""
-    place = choose_device(options.device, "volume" if is_volume else "rows", local_rank)
+    place = choose_device(options.device, "scan", local_rank)
     diffusers.utils.logging.disable_progress_bar()
     transformers.utils.logging.disable_progress_bar()
     pipe = FCDMInpaintPipeline.from_pretrained(options.model).to(place)
@@ -50,7 +50,7 @@ def load_model(method: Method, scan: Scan, angles: np.ndarray, targets: np.ndarr
     """The model that gives views at `targets` from the scan's at `angles` (radians), or slices if there are none."""
     if method.projector == "torch-radon":  # It runs nowhere else.
         method = replace(method, device=method.device or gpu_kind())
-    pipe = load_pipeline(method, rank, scan.is_cone or not scan.is_circular)
+    pipe = load_pipeline(method, rank)
     return (PriorlessModel if pipe.prior is None else VolumeModel)(pipe, method, scan, angles, targets, rank)
 
 

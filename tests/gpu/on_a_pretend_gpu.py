@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 from accelerate.state import AcceleratorState
-from discs import ROOT, decibels, half_turn
+from discs import ROOT, decibels, disc_sinogram, half_turn
+from fan_discs import fan_of, fan_sinogram
 from pretend import DEVICE, Factories, counts
 from trajectories import exact_views, orbit
 
@@ -16,7 +17,7 @@ from fcdm_diffusers.physics.fused import cone
 from fcdm_diffusers.physics.volume import grid
 from fcdm_diffusers.physics.volume.cone_grid import ConeGrid
 from fcdm_diffusers.physics.volume.spilling import SpillingWorkspace
-from fcdm_diffusers.recon import method
+from fcdm_diffusers.recon import method, options, precision
 
 
 @pytest.fixture(autouse=True)
@@ -29,6 +30,55 @@ def factories():
 def moved():
     with Factories():
         return FCDMInpaintPipeline.from_pretrained("fcdm-small").to(DEVICE)
+
+
+def row_scan(rows, beam=None, tilt=0.0):
+    """No two rows or scans are alike, so the device can keep nothing of one for another."""
+    random, angles = np.random.default_rng(rows), half_turn(14) * (2 if beam else 1)
+    centers = 15.3 + tilt * random.random(rows)
+    views = np.stack([fan_sinogram(angles, 32, at, beam) if beam else disc_sinogram(angles, 32, at) for at in centers])
+    views = views * random.uniform(1, 1.1, (rows, 1, 1)) + random.normal(0, 0.004, views.shape)
+    return {"sinogram": views, "angles": angles, "center": centers, "beam": beam, "adjacent": True}
+
+
+@pytest.mark.parametrize(
+    "scan, call",
+    [({"tilt": 0.4}, "reconstruct"), ({"beam": fan_of(20, 32)}, "reconstruct"), ({}, "fill")],
+    ids=["parallel with an axis for each row", "fan", "views"],
+)
+def test_a_further_row_takes_few_launches_and_waits(moved, scan, call):
+    """Each row of a second batch bears its share of all that the batch costs."""
+
+    def cost(rows):
+        given, before = row_scan(rows, **scan) | {"batch_size": 32}, counts.copy()
+        moved(**given, target_angles=half_turn(42)) if call == "fill" else moved.reconstruct(**given)
+        return np.array([counts[name] - before[name] for name in ("launches", "waits")])
+
+    cost(2)
+    one, two = cost(32), cost(64)
+    launches, waits = (two - one) / 32
+    assert 0 < launches <= 300 and 0 < waits <= 2
+
+
+def test_a_batch_of_unlike_rows_gives_what_the_cpu_gives_one_by_one(pipe, moved, monkeypatch):
+    monkeypatch.setattr(precision, "has_fast_bfloat16", lambda device: False)
+    given = row_scan(7, tilt=1.5) | {"return_std": True, "return_dict": False, "rounds": 2}
+    views, angles, centers = given["sinogram"], given["angles"], given["center"]
+    views[1], views[3, :, 12] = 0.5, 0
+    views[4], views[5] = (disc_sinogram(angles, 32, centers[n], zoom, 0.004) for n, zoom in ((4, 0.6), (5, 1.8)))
+    for run in (lambda one: one.reconstruct(**given), lambda one: one(**given, target_angles=half_turn(42))):
+        for ours, theirs in zip(run(moved), run(pipe), strict=True):
+            assert decibels(ours, theirs) > 60
+
+
+def test_the_default_batch_fits_the_free_memory(moved, monkeypatch):
+    def peak(free):
+        monkeypatch.setattr(options, "free_bytes", lambda device: int(free))
+        before, counts["peak"] = counts["bytes"], 0
+        moved.reconstruct(**row_scan(16), rounds=1)
+        return counts["peak"] - before
+
+    assert peak(4e6) < 4e6 < peak(8e9)
 
 
 def cone_scan(rows, columns=32):
@@ -67,12 +117,12 @@ def test_a_laminography(pipe, moved):
 
 
 def test_the_check_finds_a_kernel_that_is_wrong(monkeypatch):
-    assert choose_device("pretend", "volume") == DEVICE
+    assert choose_device("pretend", "scan") == DEVICE
     right = cone.backproject
     for spoil in (1.01, np.nan):
         monkeypatch.setattr(cone, "backproject", lambda *given, by=spoil: right(*given) * by)
         with pytest.raises(ValueError, match="'cone, back-project' differs from the CPU's"):
-            choose_device("pretend", "volume")
+            choose_device("pretend", "scan")
 
 
 @pytest.mark.parametrize(

@@ -69,22 +69,20 @@ def fail(device):
 
 
 def test_each_process_takes_a_gpu_that_passes(gpu):
-    assert [str(devices.choose_device(None, "volume", rank)) for rank in range(3)] == ["cuda:0", "cuda:1", "cuda:0"]
+    assert [str(devices.choose_device(None, "scan", rank)) for rank in range(3)] == ["cuda:0", "cuda:1", "cuda:0"]
 
 
 @pytest.mark.parametrize(
     "work, change, reason",
     [
-        ("rows", None, "only slow forms"),
-        ("volume", (compiled, "triton_problem", lambda device: "no C compiler"), "slow forms.*no C compiler"),
-        ("volume", (devices, "check_operators", fail), "no kernel image is available$"),
+        ("scan", (compiled, "triton_problem", lambda device: "no C compiler"), "slow forms.*no C compiler"),
+        ("scan", (devices, "check_operators", fail), "no kernel image is available$"),
         ("training", (devices, "check_operators", fail), "no kernel image"),
         ("training", (devices, "free_bytes", lambda device: 4e8), "only 0.4 GB"),
     ],
 )
 def test_the_default_is_the_cpu_where_a_gpu_is_worse(gpu, monkeypatch, work, change, reason):
-    if change:
-        monkeypatch.setattr(*change)
+    monkeypatch.setattr(*change)
     with pytest.warns(UserWarning, match=f"on the CPU, not on cuda:0: .*{reason}"):
         assert devices.choose_device(None, work) == devices.CPU
 
@@ -97,7 +95,7 @@ def test_training_needs_no_triton(gpu, monkeypatch):
 def test_a_device_that_was_asked_for_and_fails_is_refused(gpu, monkeypatch):
     monkeypatch.setattr(devices, "check_operators", fail)
     with pytest.raises(ValueError, match="--device cuda:1 cannot be used: no kernel image"):
-        devices.choose_device("cuda:1", "rows")
+        devices.choose_device("cuda:1", "scan")
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
