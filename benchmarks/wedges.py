@@ -61,7 +61,7 @@ def trial(pipe: FCDMInpaintPipeline, plain: FCDMInpaintPipeline, seed: int, arc:
     scores = [max(slice_psnr(settled_tv(views[row], angles, weight), truth, center) for weight in TV_WEIGHTS)]
     scores += [slice_psnr(one, truth, center) for one in slices]
     for steps in STEPS:
-        filled = pipe(views[row], angles=angles, center=center, target_angles=every, num_inference_steps=steps)
+        filled: Any = pipe(views[row], angles=angles, center=center, target_angles=every, num_inference_steps=steps)
         scores.append(psnr(filled.sinograms[count:], ideal[count:]))
     assert std is not None
     seen, unseen = edges(truth, angles)

@@ -18,6 +18,7 @@ from ..recon.conditioning import Condition, Sheet, describe_literally, describe_
 from ..recon.rounds import rounds_of
 from ..recon.rows import Row
 from ..recon.streamed import StreamedSlices
+from ..recon.wedge import with_wedge_rounds
 from .cache import Tensors, digest, folder_for, kept
 from .scans import Scans, as_volume
 from .sparse import SparseVolume, remove_views
@@ -89,7 +90,7 @@ class Examples:
             rounds = int(rng.integers(rounds)) + 1
         rows = (Row(index, views, views, 0.0, 1.0, volume.center) for index, views in enumerate(measured))
         slices = StreamedSlices.start(rows, solver, geometry, range(middle, middle + 1), 1)
-        for learned in rounds_of(self.prior, rounds):
+        for learned in with_wedge_rounds(rounds_of(self.prior, rounds), self.prior.wedge, geometry.arc):
             slices = slices.advanced(learned)
         (row,) = slices.rows(geometry.at(sparse.angles[missing]))
         assert row.fit is not None

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from ..geometry import Geometry
 from ..physics import FanBeam
+from ..physics.resampling import on_grid
 from ..physics.solver import SliceSolver
 from ..physics.stripes import find_stripes
 from ..physics.volume.solver import VolumeSolver
-from ..recon.evidence import OFFSETS, Neighbour, SliceState, on_grid
+from ..recon.evidence import OFFSETS, Neighbour, SliceState
 from .scans import FullVolume
 
 Slices = Sequence[Tensor]

@@ -73,7 +73,7 @@ def remix(rng: Generator, specimens: Sequence[Specimen], chances: np.ndarray, si
     What fills it is magnified by `zoom`.
     """
     at = (np.arange(size) - middle(size)) * (2 / size)
-    places, host = at + 1j * at[:, None], specimens[rng.integers(len(specimens))]
+    places, host = at + 1j * at[:, None], specimens[int(rng.integers(len(specimens)))]
     own = _turned(rng, places * rng.uniform(0.98, 1.06) + complex(*rng.normal(0, 0.012, 2)))
     own = _bent(rng, own, 0.5, rng.uniform(0, 0.04)) if rng.random() < 0.2 else own
     donors = rng.choice(len(specimens), rng.choice([1, 1, 2, 2, 3]), p=chances)

@@ -10,12 +10,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..models.prior import FORMS, NEIGHBOURS
 from ..physics import compiled, solver
 from ..physics.batches import per_row, stacked
 from ..physics.filters import BOTH, rms
+from ..physics.resampling import on_grid
 from ..physics.survey import Survey
 from . import statistics
 
@@ -83,11 +83,6 @@ class Evidence:
     scale: Tensor
     company: Tensor
     """The share of the neighbours that bring evidence."""
-
-
-def on_grid(image: Tensor, size: int) -> Tensor:
-    """All grids have the same pixels about the axis, and differ only in how far they reach."""
-    return image if image.shape[-1] == size else pad(image, [(size - image.shape[-1]) // 2] * 4)
 
 
 def neighbours_of(slices: Slices, reach: int = NEIGHBOURS) -> dict[int, Beside]:

@@ -19,13 +19,13 @@ from ..models.wedge import WedgeNet
 from ..physics.filters import rms
 from ..physics.resampling import on_grid, resized, turned
 from . import statistics
-from .evidence import Neighbour, SliceState
+from .evidence import Slices, SliceState
 from .precision import network_precision
 from .rounds import Learned
 
 COARSEST = 128
 """The width in pixels of the slice that the first rounds see."""
-_COARSE_ROUNDS, _FINER_ROUNDS = 10, 4
+_COARSE_ROUNDS, _FINER_ROUNDS = 16, 4
 MIRRORS: tuple[tuple[int, ...], ...] = (), (-2, -1), (-1,), (-2,)
 """They leave a wedge as it is. The rounds take turns with them, so that the network's faults do not add up."""
 _UNIT, _TAME = 0.25, 8.0  # Of the slice's usual density; and in those units.
@@ -55,7 +55,7 @@ class WedgeRound:
     mirror: tuple[int, ...]
     remaining: int
 
-    def __call__(self, slices: Sequence[tuple[SliceState, Sequence[Neighbour]]]) -> list[tuple[Tensor, Tensor]]:
+    def __call__(self, slices: Slices) -> list[tuple[Tensor, Tensor]]:
         """As `Round`."""
         states, dtype = [state for state, _ in slices], next(self.net.parameters()).dtype
         evidence, size = [self.evidence(state) for state in states], len(states[0].image)
@@ -109,13 +109,13 @@ class _Doubting:
     doubters: Sequence[WedgeRound]
     remaining: int = 0
 
-    def __call__(self, slices: Sequence[tuple[SliceState, Sequence[Neighbour]]]) -> list[tuple[Tensor, Tensor]]:
+    def __call__(self, slices: Slices) -> list[tuple[Tensor, Tensor]]:
         answers = zip(self.last(slices), *(one(slices) for one in self.doubters), strict=True)
         return [(own[0][0], torch.stack([error for _, error in own]).amax(0)) for own in answers]
 
 
-def wedge_rounds(net: WedgeNet, arc: Arc, remaining: int = 0) -> list[WedgeRound]:
-    steps = [0] * _COARSE_ROUNDS + list(range(1, _FINER_ROUNDS + 1))
+def wedge_rounds(net: WedgeNet, arc: Arc, remaining: int = 0, coarse: int = _COARSE_ROUNDS) -> list[WedgeRound]:
+    steps = [0] * coarse + list(range(1, _FINER_ROUNDS + 1))
     return [
         WedgeRound(net, arc, step / _FINER_ROUNDS, mirror, remaining) for step, mirror in zip(steps, cycle(MIRRORS))
     ]

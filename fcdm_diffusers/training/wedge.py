@@ -15,6 +15,7 @@ from .loop import Batch, Stage
 from .losses import error_likelihood
 
 _CHANCE = 1 / 16  # That a scan has its next round in a step. The network is not to remember it from the one before.
+_COARSE_ROUNDS = 10  # Later ones still gain, and need nothing new.
 _WIDEST = 208  # Pixels. Finer rounds would take most of the time, and are much like the others.
 _GOOD_ENOUGH = 0.04  # An error in the network's units, below which little more is to be won.
 _ERROR_WEIGHT = 0.1
@@ -29,7 +30,7 @@ class _Episode:
         self.weight = weights_of(scan, self._problem, self.state)[0]
         arc = self._problem.geometry.arc
         assert arc is not None
-        self.rounds = wedge_rounds(net, arc)
+        self.rounds = wedge_rounds(net, arc, coarse=_COARSE_ROUNDS)
 
     def advance(self, step: Tensor) -> None:
         step, state = step * self.state.grid.disc, self.state

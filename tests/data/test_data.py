@@ -26,7 +26,7 @@ from fcdm_diffusers.data.simulation import SimulatedScans
 from fcdm_diffusers.data.slices import SliceFolder, VolumeFolder
 from fcdm_diffusers.geometry.angles import disc, radii
 from fcdm_diffusers.physics import ConeProjector, NufftProjector
-from fcdm_diffusers.recon.evidence import on_grid
+from fcdm_diffusers.physics.resampling import on_grid
 
 ANGLES = half_turn(60)
 

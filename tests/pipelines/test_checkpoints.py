@@ -39,6 +39,11 @@ def fill_a_cone(pipeline):
     return pipeline(views, all_but_every(3, 32), angles, 15.5, beam=beam, denoise=True).sinograms[1]
 
 
+def fill_a_wedge(pipeline):
+    missing = (np.arange(48) < 5) | (np.arange(48) > 25)
+    return pipeline(disc_sinogram(half_turn(48), 32, noise=0.01), missing, center=15.5).sinograms
+
+
 @pytest.fixture(scope="module")
 def tiny():
     return FCDMInpaintPipeline.from_pretrained(STORED)
@@ -82,6 +87,14 @@ def test_a_checkpoint_of_format_3_still_gives_what_it_gave():
         assert decibels(run(pipeline), expected) > 70
 
 
+@pytest.mark.filterwarnings("ignore:No view covers")
+def test_a_checkpoint_of_format_4_still_gives_what_it_gave(monkeypatch):
+    """In float32, since twenty rounds in bfloat16 agree to only 52 dB. With the planes' unit off by 30%, it is 46."""
+    monkeypatch.setattr("fcdm_diffusers.recon.precision.has_fast_bfloat16", lambda device: False)
+    stored = STORED.with_name("checkpoint-v4")
+    assert decibels(fill_a_wedge(FCDMInpaintPipeline.from_pretrained(stored)), np.load(f"{stored}.npy")) > 60
+
+
 def test_the_bundled_checkpoint_is_small_and_loads_as_float32(pipe):
     files = [file for file in (ROOT / "fcdm_diffusers" / "checkpoints").rglob("*") if file.is_file()]
     assert {file.suffix for file in files} == {".json", ".safetensors"}
@@ -92,7 +105,7 @@ def test_the_bundled_checkpoint_is_small_and_loads_as_float32(pipe):
 def test_saving_keeps_the_record_and_names_only_the_public_package(pipe, tmp_path):
     pipe.save_pretrained(tmp_path)
     assert json.loads((tmp_path / "model_index.json").read_text())["vae"] == ["fcdm_diffusers", "BFDCAutoencoderKL"]
-    assert json.loads((tmp_path / "training_record.json").read_text())["stage2"]["preset"] == "fcdm-small-last"
+    assert json.loads((tmp_path / "training_record.json").read_text())["wedge"]["preset"] == "fcdm-small-wedge"
     assert not any(str(ROOT) in file.read_text() for file in tmp_path.rglob("*.json"))
     assert np.array_equal(fill(FCDMInpaintPipeline.from_pretrained(tmp_path)), fill(pipe))
 
@@ -105,7 +118,7 @@ def test_diffusers_loads_the_same_pipeline_through_the_entry_file(tiny):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 4}, "version 4.*Upgrade"),
+        ({"format_version": 5}, "version 5.*Upgrade"),
         ({"_class_name": "DDPMPipeline"}, "no FCDM checkpoint"),
         ({"unet": ["my_unet", "MyUNet"]}, "my_unet"),
     ],

@@ -8,10 +8,10 @@ from threads import torch_threads
 
 from fcdm_diffusers.evaluation import self_check
 from fcdm_diffusers.physics import ConeBeam, Geometry
+from fcdm_diffusers.physics.resampling import on_grid
 from fcdm_diffusers.physics.volume import cone_grid, grid, tv
 from fcdm_diffusers.physics.volume.solver import VolumeSolver
 from fcdm_diffusers.physics.volume.stacks import HeldStack, ThreadedWorkspace, Workspace
-from fcdm_diffusers.recon.evidence import on_grid
 
 pytestmark = pytest.mark.filterwarnings("ignore:Too few rays")
 ROWS, COLUMNS, ANGLES = 22, 48, scan_arc(23, 360)
