@@ -65,7 +65,7 @@ def test_resizing_keeps_the_level_and_can_be_undone():
 
 @pytest.mark.parametrize(
     ("start", "degrees", "size", "beam"),
-    [(-45, 90, 64, None), (20, 60, 64, None), (100, 120, 64, None), (10, 90, 64, FanBeam(1, 1, 0.004, -1))]
+    [(-45, 90, 64, None), (20, 60, 64, None), (100, 100, 64, None), (10, 90, 64, FanBeam(1, 1, 0.004, -1))]
     + [(70, 90, 200, None)],
 )
 def test_the_wedge_is_filled(pipe, plain, start, degrees, size, beam):
