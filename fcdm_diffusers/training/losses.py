@@ -49,3 +49,8 @@ def error_likelihood(errors: Tensor, log_scale: Tensor) -> Tensor:
     Real errors have long tails, which would rule a Gaussian's. ±1.645 deviations hold 90% of either.
     """
     return log_scale + 2**0.5 * errors.abs() * (-log_scale.clamp(min=-8)).exp()
+
+
+def error_departure(log_scale: Tensor, wanted: Tensor) -> Tensor:
+    """How far one predicted error is from another. Near that, it is curved as `error_likelihood` is."""
+    return (log_scale - wanted).square() / 2

@@ -1,6 +1,7 @@
 """One round of the slice prior."""
 
 import math
+from copy import deepcopy
 
 import numpy as np
 import torch
@@ -9,17 +10,24 @@ from torch import Tensor
 from ..data.sets import TrainingData, collate
 from ..models.prior import SlicePriorModel
 from .loop import Batch, Cut, Stage
-from .losses import error_likelihood
+from .losses import error_departure, error_likelihood
 from .settings import StageSettings
 
 ERROR_WEIGHT = 0.02  # Of the predicted error's likelihood, which is not to take much from the slice itself.
 
 
 class RoundStage(Stage):
-    """The error of the slice after round `index`, against its error before."""
+    """The error of the slice after round `index`, against its error before.
 
-    def __init__(self, prior: SlicePriorModel, index: int, settings: StageSettings) -> None:
+    With a `guide`, the round goes on expecting the error that the guide does. A recorded scan's true slices are noisy,
+    and a round that took their noise for its own error would have `fidelity` put the views' noise back.
+    """
+
+    def __init__(
+        self, prior: SlicePriorModel, index: int, settings: StageSettings, guide: SlicePriorModel | None = None
+    ) -> None:
         super().__init__()
+        self.guide = None if guide is None else deepcopy(guide.rounds[index]).requires_grad_(False)
         self.name, self.network, self.cut = f"round{index + 1}", prior.rounds[index], Cut(settings.crop)
         if not all(settings.crop) or any(side % prior.size_multiple for side in settings.crop):
             raise ValueError(f"rounds.crop must be multiples of {prior.size_multiple}, got {list(settings.crop)}.")
@@ -32,7 +40,11 @@ class RoundStage(Stage):
         errors, log_error = self._errors(batch)
         # The logarithm weighs each slice as a mean of PSNRs does; the slice's error keeps quiet crops from ruling it.
         left = (batch["weight"] * errors.square()).mean((1, 2)) / batch["energy"]
-        doubt = (batch["weight"] * error_likelihood(errors.detach(), log_error)).mean()
+        if self.guide is None:
+            doubts = error_likelihood(errors.detach(), log_error)
+        else:
+            doubts = error_departure(log_error, self.guide(batch["planes"].permute(0, 3, 1, 2), batch["constants"])[1])
+        doubt = (batch["weight"] * doubts).mean()
         return {"loss": (2 * left).log1p().mean() + ERROR_WEIGHT * doubt, "error_left": left.mean()}
 
     @torch.no_grad()

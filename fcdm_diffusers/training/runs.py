@@ -104,7 +104,7 @@ def train_rounds(job: Job, prior: SlicePriorModel, split: Split, schedule: Stage
     for index in range(last + 1):
         if schedule.inherit if job.start_from else index:  # It starts from what the round before has learned.
             prior.rounds[index].load_state_dict(prior.rounds[index - 1].state_dict())
-        stage, data = RoundStage(prior, index, schedule), _round_data(job, split, prior, index, guide)
+        stage, data = RoundStage(prior, index, schedule, guide), _round_data(job, split, prior, index, guide)
         if not is_finished(run, stage.name, schedule.steps):
             prepare_examples(data.train, data.epoch_size, run)
         facts[stage.name] = train(stage, data, schedule, run)
@@ -126,7 +126,7 @@ def train_together(
     """`train_rounds`, with all rounds at once. Each example is made when it is needed, and only once."""
     first, wanted = deepcopy(prior), job.settings.data
     guide = deepcopy(prior) if job.start_from and job.data else None
-    run, stage, facts = start_run(job, "prior", split, [prior]), UnrolledStage(prior), job.facts(split)
+    run, stage, facts = start_run(job, "prior", split, [prior]), UnrolledStage(prior, guide), job.facts(split)
     device = torch.zeros(1, device=run.accelerator.device).device  # With its index, which a worker does not know.
     ratios = wanted.validation_ratios
     folder = folder_for(job.cache, "whole scans", split.validation, ratios, guide and digest([guide]))

@@ -1,6 +1,7 @@
 """All rounds of the slice prior at once, on whole scans, with gradients from each round through those before it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from copy import deepcopy
 from functools import partial
 
 import torch
@@ -13,7 +14,7 @@ from ..physics.batches import batched
 from ..recon.evidence import Slices, gather_evidence
 from ..recon.rounds import run_round
 from .loop import Batch, Stage
-from .losses import error_likelihood
+from .losses import error_departure, error_likelihood
 from .prior import ERROR_WEIGHT
 
 _EARLIER_WEIGHT = 0.1  # Of the error after each round but the last, so that fewer rounds still give a good slice.
@@ -23,23 +24,32 @@ class UnrolledStage(Stage):
     """A batch holds one scan, as `start_of` gives it.
 
     Gradients pass through the slices, their steps and their corrections, and so through the projector. The stripes,
-    scales and statistics that a round is told count as constants.
+    scales and statistics that a round is told count as constants. A `guide` serves as in `RoundStage`.
     """
 
     name = "rounds"
     collate = list
 
-    def __init__(self, prior: SlicePriorModel) -> None:
+    def __init__(self, prior: SlicePriorModel, guide: SlicePriorModel | None = None) -> None:
         super().__init__()
-        self.prior = prior
+        self.prior, self.guide = prior, None if guide is None else deepcopy(guide).requires_grad_(False)
 
     def size_of(self, batch: Batch) -> int:
         return 1
 
-    def _round(self, index: int, slices: Slices) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Each slice's change, its expected error, and their scale."""
+    def _round(self, index: int, slices: Slices) -> list[tuple[Tensor, Callable[[Tensor], Tensor]]]:
+        """Each slice's change, and the loss of its expected error for the error that is then left."""
         evidence = gather_evidence(slices, self.prior.config.format_version)
-        return zip(*run_round(self.prior, index, evidence), evidence.scale, strict=True)
+        steps, errors = run_round(self.prior, index, evidence)
+        with torch.no_grad():
+            guided = None if self.guide is None else run_round(self.guide, index, evidence)[1]
+
+        def doubt(n: int, left: Tensor) -> Tensor:
+            if guided is not None:
+                return error_departure(errors[n].log(), guided[n].log())
+            return error_likelihood(left / evidence.scale[n], (errors[n] / evidence.scale[n]).log())
+
+        return [(step, partial(doubt, n)) for n, step in enumerate(steps)]
 
     def _rounds(self, scan: Batch) -> Iterator[tuple[Tensor, Tensor]]:
         """Before the rounds and after each: the mean square error in units of the peak, and its prediction's loss."""
@@ -59,11 +69,11 @@ class UnrolledStage(Stage):
         for index in range(len(self.prior.rounds)):
             states = problem.with_neighbours(images, steps) if index else states
             answers = list(batched(partial(self._round, index), states, kind=lambda pair: len(pair[0].image)))
-            steps = [step * state.grid.disc for (step, _, _), (state, _) in zip(answers, states, strict=True)]
+            steps = [step * state.grid.disc for (step, _), (state, _) in zip(answers, states, strict=True)]
             images = [image + step for image, step in zip(images, steps, strict=True)]
             doubts = (
-                (weight * error_likelihood((x.detach() - truth) / scale, (error / scale).log())).sum()
-                for weight, x, truth, (_, error, scale) in zip(weights, images, truths, answers, strict=True)
+                (weight * doubt(x.detach() - truth)).sum()
+                for weight, x, truth, (_, doubt) in zip(weights, images, truths, answers, strict=True)
             )
             yield left(images), torch.stack(list(doubts)).sum() / area
 

@@ -57,6 +57,19 @@ def test_a_gain_on_held_out_rows_is_reported_and_written(tmp_path, geometry):
     assert not any(str(ROOT) in file.read_text() for file in tmp_path.rglob("*.json"))
 
 
+def test_a_noisy_scans_noise_is_not_taken_for_the_models_error(tmp_path, monkeypatch):
+    """The default fidelity would then put the views' noise back into the slices."""
+    monkeypatch.setattr(adaptation, "_LEAST_GAIN", -99)
+    views = np.load(scan := full_scan(tmp_path / "full.npy"))
+    np.save(scan, views := views + np.random.default_rng(0).normal(0, 0.15, views.shape).astype(np.float32))
+    adapt_model(scan, tmp_path / "mine", steps=15, views=16, angle_range=(0, 180), no_calibrate=True, **READING)
+    before, after = (
+        FCDMInpaintPipeline.from_pretrained(model).reconstruct(views[7, ::5], center=23.5, return_std=True, fidelity=0)
+        for model in ("fcdm-small", tmp_path / "mine")
+    )
+    assert after.std.mean() < 1.25 * before.std.mean()
+
+
 def test_the_starting_model_guides_the_truth_in_every_round(tmp_path, monkeypatch):
     guides, made = set(), runs.PriorExamples
     monkeypatch.setattr(runs, "PriorExamples", lambda *given: guides.add(digest(given[-1:])) or made(*given))
