@@ -137,9 +137,8 @@ def measure(rng: Generator, transmission: np.ndarray, peak: float, flawed: bool)
     return measured, expected
 
 
-def count_few_photons(rng: Generator, transmission: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `measure`, at so low a dose that many pixels count nothing."""
-    photons = log_uniform(rng, 2, 60)
+def count_photons(rng: Generator, transmission: np.ndarray, photons: float) -> tuple[np.ndarray, np.ndarray]:
+    """As `measure`, at so low a dose that pixels may count nothing."""
     measured = np.log(photons) - log_of_mean(rng.poisson(photons * transmission).astype(np.float32))
     return measured.astype(np.float32), -np.log(transmission)
 

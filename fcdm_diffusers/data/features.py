@@ -42,6 +42,11 @@ def _cracks(rng: Generator, slab: Slab, column: float) -> np.ndarray:
     return (width / 2 + 0.5 - distance).clip(0, np.minimum(width, 1))
 
 
+def with_pores(rng: Generator, volume: np.ndarray, slab: Slab, column: float) -> np.ndarray:
+    """Empty ones, as castings and printed parts have."""
+    return volume * (1 - (2.5 * np.abs(_specks(rng, slab, column * rng.uniform(0.6, 1)))).clip(0, 1))
+
+
 def with_small_features(rng: Generator, volume: np.ndarray, slab: Slab, column: float) -> np.ndarray:
     """A detector column is `column` pixels wide. Features change the material that they lie in by a share."""
     if rng.random() < 0.5:

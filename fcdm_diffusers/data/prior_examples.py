@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..geometry import Geometry
 from ..geometry.angles import radii
 from ..models.prior import SlicePriorModel
 from ..physics import ConeBeam, FanBeam
@@ -134,8 +135,10 @@ class PriorExamples:
         row = int(rng.random(2).mean() * (len(parts) // 2))  # Few rows of a real volume are near its ends.
         pixels, numbers = parts[f"pixels{row}"].numpy(), parts[f"numbers{row}"]
         pixels = pixels.swapaxes(0, 1) if rng.random() < 0.5 else pixels
-        # Its middle lies anywhere on the disc.
-        middle = len(pixels) / 2 * (1 + 1j + np.sqrt(rng.uniform(0, 0.85)) * np.exp(1j * rng.uniform(0, 2 * np.pi)))
+        # Its middle lies anywhere on the disc, and mostly where the error counts: a wide sample's field is small.
+        tried = len(pixels) / 2 * (1 + 1j + np.sqrt(rng.uniform(0, 0.85, 8)) * np.exp(2j * np.pi * rng.random(8)))
+        chances = pixels[tried.real.astype(int), tried.imag.astype(int), -1].astype(float) + 0.01
+        middle = rng.choice(tried, p=chances / chances.sum())
         top, left = (
             int(np.clip(at - side / 2, 0, max(len(pixels) - side, 0)))
             for at, side in zip((middle.real, middle.imag), shape, strict=True)
@@ -177,9 +180,11 @@ def start_of(
 def started(sparse: SparseVolume, guide: SlicePriorModel | None, device: torch.device, number: int) -> Tensors:
     """`start_of`, for scan `number` under a mask."""
     volume = sparse.volume
-    geometry = json.dumps([volume.center, volume.beam and asdict(volume.beam), sparse.pixel])
+    path = (one := volume.path) and {"shape": one.shape, "voxel_size": one.voxel_size, "parallel": one.parallel}
+    geometry = json.dumps([volume.center, volume.beam and asdict(volume.beam), sparse.pixel, path])
     parts = {"views": sparse.measured().to(device), "angles": torch.from_numpy(sparse.angles[~sparse.missing])}
     parts["geometry"] = torch.tensor(list(geometry.encode()), dtype=torch.uint8)
+    parts |= {"vectors": torch.from_numpy(volume.path.vectors)} if volume.path else {}
     problem = sparse_problem(parts)
     if not all(problem.units):
         raise ValueError(f"A slice of training scan {number} is blank.")
@@ -198,7 +203,7 @@ def slices_of(parts: Tensors, name: str) -> list[Tensor]:
 
 def weights_of(start: Tensors, problem: Problem, state: SliceState) -> tuple[Tensor, Tensor]:
     """Of the error of each of a slice's pixels; and which of them the detector reaches."""
-    center, _, pixel = _geometry(start)
+    center, _, pixel, _ = _geometry(start)
     reach = max(center, start["views"].shape[-1] - 1 - center)
     inside = torch.from_numpy(radii(len(state.image)) * pixel < reach).to(state.image.device)
     seen = inside & (state.unseen < _BARELY_SEEN) if isinstance(problem, ConeProblem) else inside
@@ -225,9 +230,11 @@ def _geometry(start: Tensors) -> Any:
 
 
 def sparse_problem(start: Tensors) -> Problem:
-    center, lengths, pixel = _geometry(start)
+    (center, lengths, pixel, path), (rows, _, columns) = _geometry(start), (views := start["views"]).shape
+    if path:
+        return problem_of(views, Geometry.from_vectors(start["vectors"].cpu().numpy(), rows, columns, **path), pixel)
     beam = lengths and (ConeBeam if "source_row" in lengths else FanBeam)(**lengths)
-    return problem_of(start["views"], start["angles"].cpu().numpy(), center, beam, pixel)
+    return problem_of(views, Geometry(start["angles"].cpu().numpy(), rows, columns, np.full(rows, center), beam), pixel)
 
 
 def _example(pixels: Tensor, numbers: Tensor) -> PriorExample:

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..geometry import Geometry
-from ..physics import FanBeam
 from ..physics.resampling import on_grid
 from ..physics.solver import SliceSolver
 from ..physics.stripes import find_stripes
@@ -119,6 +118,5 @@ def _placed(volume: Tensor, indices: range, size: int, wanted: range) -> Tensor:
 Problem = RowsProblem | ConeProblem
 
 
-def problem_of(views: Tensor, angles: np.ndarray, center: float, beam: FanBeam | None, pixel: float) -> Problem:
-    geometry = Geometry(angles, len(views), views.shape[-1], np.full(len(views), center), beam)
+def problem_of(views: Tensor, geometry: Geometry, pixel: float) -> Problem:
     return (ConeProblem if geometry.is_cone or geometry.is_volume else RowsProblem)(views, geometry, pixel)

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ..geometry import Geometry
 from ..physics import FanBeam
 
 
@@ -36,6 +37,10 @@ class FullVolume:
     """`(rows, views, columns)`, true at the pixels that are to count as not measured. There may be one view for all."""
     slices: tuple[np.ndarray, range] | None = None
     """The true slices of a simulated cone beam, and their indices."""
+    path: Geometry | None = None
+    """That of a scan which is no upright circle."""
+    is_sparse: bool = False
+    """Whether its truth is known although it has only the views that a user would have, so that none is removed."""
 
     def middle(self) -> FullScan:
         row = len(self.sinograms) // 2

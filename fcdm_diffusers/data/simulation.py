@@ -11,16 +11,18 @@ import torch
 from ..geometry.angles import even_angles, middle
 from ..physics import FanBeam, NufftProjector, Projector
 from ..physics.operators import make_projector
-from .cones import simulate_cone
-from .defects import Optics, count_few_photons, detector_gaps, measure, opaque_inclusions, smooth_noise
+from .defects import Optics, count_photons, detector_gaps, measure, opaque_inclusions, smooth_noise
+from .features import with_pores
 from .fields import Generator, Slab, field, log_uniform
 from .objects import Objects
 from .phantoms import porous_rock
 from .scans import FullVolume
+from .volumes import simulate_cone, simulate_path
 
 _DENSE = 1.3  # Views of a half turn for each column, which define a slice with no streaks to speak of.
 _WEDGE_SHARE, _FEW_PHOTONS_SHARE, _FLAWED_SHARE = 0.05, 0.04, 0.5
-_OPAQUE_SHARE = 0.35  # Of the scans with pixels that were not measured.
+_OPAQUE_SHARE = 0.55  # Of the scans with pixels that were not measured.
+_POROUS_SHARE = 0.7  # Of those at low dose.
 
 
 def _draw_angles(rng: Generator, views: int, arc: float) -> np.ndarray:
@@ -63,7 +65,7 @@ def _place_axis(rng: Generator, columns: int, full_turn: bool) -> tuple[float, f
         return center, 2 * max(center, columns - center) * rng.uniform(0.7, 1.1)
     center = middle(columns) + columns * rng.normal(0, 0.025) * (rng.random() < 0.7)
     if rng.random() < 0.15:
-        return center, columns * log_uniform(rng, 1.05, 2.5)
+        return center, columns * log_uniform(rng, 1.05, 3.5)
     return center, 2 * min(center, columns - center) * rng.choice([rng.uniform(0.5, 1), rng.uniform(0.9, 1.02)])
 
 
@@ -76,10 +78,15 @@ def simulate_volume(
     fan_share: float,
     gap_share: float,
     device: str = "cpu",
+    low_dose: bool = False,
 ) -> FullVolume:
-    """Scan one of `objects` on a detector of `rows` × `columns`. It is projected on `device`."""
+    """Scan one of `objects` on a detector of `rows` × `columns`. It is projected on `device`.
+
+    With `low_dose`, some photons are spread over few views or many, and no view is to be removed.
+    """
     beam, arc = _draw_beam(rng, columns) if rng.random() < fan_share else (None, math.pi * (1 + (rng.random() < 0.15)))
     views = views or int(np.clip(columns * log_uniform(rng, 0.35, 1.6), 72, 900))
+    views = round(views * log_uniform(rng, 0.5, 1.8)) if low_dose else views
     start = rng.uniform(0, 2 * math.pi) * (rng.random() < 0.5)
     wedge = math.radians(rng.uniform(15, 70)) * (arc == math.pi and rng.random() < _WEDGE_SHARE)
     angles = start + _draw_angles(rng, views, arc - wedge)
@@ -90,8 +97,11 @@ def simulate_volume(
     # Finer than the detector where that is cheap, so that edges fall between its pixels.
     size = int(min(diameter * 1.5, max(diameter / 1.5, 900)))
     volume = objects.draw(rng, rows, size, size / diameter, size * columns / diameter)
+    if low_dose and rng.random() < _POROUS_SHARE:
+        heights = tuple(size / diameter * (np.arange(rows) - rows // 2))
+        volume = with_pores(rng, volume, Slab(size, heights), size / diameter)
 
-    flawed = rng.random() < _FLAWED_SHARE
+    flawed = rng.random() < _FLAWED_SHARE * (1 - 0.6 * low_dose)
     true_angles = angles + rng.normal(0, log_uniform(rng, 1e-4, 2e-3), views) * (flawed and rng.random() < 0.2)
     projector = make_projector(np.r_[true_angles, dense], columns, center, size, diameter / size, beam)
     ideal = projector.project(torch.as_tensor(volume, dtype=torch.float32, device=device)).cpu().numpy()
@@ -100,17 +110,22 @@ def simulate_volume(
     if flawed and rng.random() < 0.3:
         ideal[:, :views] = _move(rng, ideal[:, :views], angles)
     few_photons = rng.random() < _FEW_PHOTONS_SHARE
-    peak = rng.uniform(0.8, 2.5) if few_photons else log_uniform(rng, 0.3, 5)
+    peak = rng.uniform(0.8, 2.5) if few_photons or low_dose else log_uniform(rng, 0.3, 5)
     optics = Optics.random(rng) if flawed else Optics(blur=rng.uniform(0.2, 0.5))
     transmission = optics.transmission(ideal * np.float32(peak / ideal.max()), peak)
     seen = transmission[:, :views]
-    measured, expected = count_few_photons(rng, seen) if few_photons else measure(rng, seen, peak, flawed)
+    if few_photons or (low_dose and not flawed):
+        photons = log_uniform(rng, 2, 60) if few_photons else log_uniform(rng, 100, 4000) * columns / views
+        measured, expected = count_photons(rng, seen, photons)
+    else:
+        measured, expected = measure(rng, seen, peak, flawed)
     stated = center + rng.normal(0, 0.6) * (flawed and rng.random() < 0.4)
     gaps = detector_gaps(rng, rows, columns) if rng.random() < gap_share else None
     if gaps is not None and rng.random() < _OPAQUE_SHARE:
         metal = opaque_inclusions(rng, Slab(size, tuple(np.arange(rows) * size / diameter)), size / diameter)
         gaps = projector.project(torch.from_numpy(metal)).numpy()[:, :views] > 1
-    return FullVolume(measured, angles, float(stated), expected, beam, (-np.log(transmission[:, views:]), dense), gaps)
+    flawless = -np.log(transmission[:, views:]), dense
+    return FullVolume(measured, angles, float(stated), expected, beam, flawless, gaps, is_sparse=low_dose)
 
 
 def demo_volume(
@@ -131,8 +146,8 @@ class SimulatedScans:
     """`count` simulated scans, each made when it is asked for, the same every time.
 
     Widths are drawn from `columns`, and one scan in sixteen is up to twice as wide as that. With `rows` above one,
-    `single_share` of the scans still have one row, and the others 0.6 times the width. Cone beams have 0.45 times,
-    and as many rows as they need.
+    `single_share` of the scans still have one row, and the others 0.6 times the width. Cone beams and other paths
+    have 0.45 times, and as many rows as they need.
     """
 
     count: int
@@ -145,6 +160,8 @@ class SimulatedScans:
     gap_share: float = 0.0
     single_share: float = 0.27
     cone_share: float = 0.0
+    path_share: float = 0.0
+    low_dose_share: float = 0.0
     device: str = attribute(default="cpu", repr=False)
 
     def __len__(self) -> int:
@@ -158,10 +175,13 @@ class SimulatedScans:
         low, high = self.columns
         if self.cone_share and rng.random() < self.cone_share:
             return simulate_cone(rng, round(0.45 * log_uniform(rng, low, high)), self.objects, self.device)
+        if self.path_share and rng.random() < self.path_share:
+            return simulate_path(rng, round(0.45 * log_uniform(rng, low, (low + high) / 2)), self.objects, self.device)
+        low_dose = bool(self.low_dose_share) and rng.random() < self.low_dose_share
         if low < high and rng.random() < 1 / 16:
             low, high = high, 2 * high
         rows = self.rows if rng.random() < 1 - self.single_share else 1
         columns = round(log_uniform(rng, low, high) * (0.6 if rows > 1 and low < high else 1))
         return simulate_volume(
-            rng, columns, rows, self.views, self.objects, self.fan_share, self.gap_share, self.device
+            rng, columns, rows, self.views, self.objects, self.fan_share, self.gap_share, self.device, low_dose
         )

@@ -53,8 +53,9 @@ class SparseVolume:
 def remove_views(volume: FullVolume, ratios: tuple[float, float], number: int) -> SparseVolume:
     """The mask of example `number`. Some simulated scans get pixels wider than columns, as wide detectors do."""
     rng, columns = np.random.default_rng([1, number]), volume.sinograms.shape[-1]
-    missing = draw_mask(len(volume.angles), ratios, rng)
+    missing = draw_mask(len(volume.angles), ratios, rng) & (not volume.is_sparse)
     pixel = grid_pixel(int((~missing).sum()), columns)
     if volume.flawless is not None and rng.random() < _COARSE_SHARE:
         pixel = max(pixel, min(log_uniform(rng, 1.05, 2.5), columns / _FEWEST_PIXELS))
-    return SparseVolume(volume, arc_order(volume.angles), missing, pixel)
+    order = np.arange(len(missing)) if volume.path else arc_order(volume.angles)
+    return SparseVolume(volume, order, missing, pixel)

@@ -1,6 +1,7 @@
 """The slice prior: a network for each learned round, and one for the rounds in a missing wedge."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from diffusers import ConfigMixin, ModelMixin
@@ -16,7 +17,7 @@ NEIGHBOURS = 2
 """The rows on either side of a slice that a round looks at."""
 # Under Muon, most ReLUs of the lower levels fall silent within a thousand steps, and never recover. SiLUs do not.
 FORMS = {2: Form(16, 11, (0, 1, 2, 3), relu), 3: Form(18, 25, (0, 1, 2, 3, 4, 16), silu)}
-FORMS[4] = FORMS[3]
+FORMS |= {4: FORMS[3], 5: replace(FORMS[3], constants=28)}
 
 
 @private_by_default
@@ -31,7 +32,7 @@ class SlicePriorModel(ModelMixin, ConfigMixin):
         down_hidden_channels: the width within the blocks on the way down, at each level. By default the level's own.
         up_hidden_channels: the same on the way up.
         format_version: 3 is also told statistics of the whole slice, and has SiLU where 2 has ReLU. 4 can have a
-            network for missing wedges.
+            network for missing wedges. 5 is told of lost waves, and gives a volume's slices as means over voxels.
         wedge_channels: the width of that network at each level. By default there is none.
         wedge_layers: its residual blocks at each level, on the way down and again on the way up.
         wedge_iterations: how often its change is set against the measured views.
@@ -46,7 +47,7 @@ class SlicePriorModel(ModelMixin, ConfigMixin):
         up_layers: Sequence[int] = (2, 1),
         down_hidden_channels: Sequence[int] = (),
         up_hidden_channels: Sequence[int] = (),
-        format_version: int = 4,
+        format_version: int = 5,
         wedge_channels: Sequence[int] = (),
         wedge_layers: Sequence[int] = (),
         wedge_iterations: int = 5,

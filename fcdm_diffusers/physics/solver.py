@@ -142,6 +142,7 @@ class Estimate:
     image: Tensor
     step: Tensor
     """The last change of `image`."""
+    is_of_volume = has_missing_cone = False
 
     @property
     def grid(self) -> Grid:

@@ -1,10 +1,10 @@
 """What a round of the slice prior is told of a slice and its neighbours. It is part of the checkpoint's format."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..physics.filters import BOTH, rms
 from ..physics.resampling import on_grid
 from ..physics.survey import Survey
 from . import statistics
+from .unresolved import lost_waves
 
 OFFSETS = tuple(offset for offset in range(-NEIGHBOURS, NEIGHBOURS + 1) if offset)
 _TAME = 8.0
@@ -56,6 +57,10 @@ class SliceState(Adjacent, Protocol):
     def grid(self) -> solver.Plane: ...
     @property
     def found(self) -> Survey: ...
+    @property
+    def is_of_volume(self) -> bool: ...
+    @property
+    def has_missing_cone(self) -> bool: ...
 
 
 Neighbour = tuple[Adjacent, float] | None
@@ -83,6 +88,8 @@ class Evidence:
     scale: Tensor
     company: Tensor
     """The share of the neighbours that bring evidence."""
+    lost: Callable[[], Tensor]
+    """Gives the slices' `lost_waves`."""
 
 
 def neighbours_of(slices: Slices, reach: int = NEIGHBOURS) -> dict[int, Beside]:
@@ -150,7 +157,11 @@ def gather_evidence(slices: Slices, version: int) -> Evidence:
         far = sparse[Plane.NEIGHBOURS] + sparse[Plane.RESONANCE - 2]
         constants += [order, rms(far), *((rms(sparse[n]) + 0.05).log() for n in (Plane.DETAIL, Plane.RINGS))]
         constants.append(statistics.spectrum_of_misfit(misfit, nearest))
-    return Evidence(planes.transpose(0, 1), torch.cat(constants, 2)[:, 0], scale, company)
+    lost = partial(lost_waves, misfit, nearest, grid)
+    if version > 4:
+        constants.append((20 * lost() / (image[0].numel() * scale.detach().square())).log1p() / 2)
+        constants += per_row(((one.is_of_volume, one.has_missing_cone) for one, _ in slices), image)
+    return Evidence(planes.transpose(0, 1), torch.cat(constants, 2)[:, 0], scale, company, lost)
 
 
 @lru_cache(maxsize=1)

@@ -15,7 +15,7 @@ from ..physics.batches import as_batch, centers_of, stacked
 from ..physics.stripes import without_rings
 from .fidelity import given_back, restraint
 from .rows import FilledRow, Row
-from .voxels import without_overshoot
+from .voxels import mean_over_height, without_overshoot
 
 _MOST_BETWEEN = 4
 _UNFORESEEN = 0.5  # The error of a voxel that no ray reaches, over the spread of its slice's values.
@@ -67,17 +67,22 @@ class SliceParts(NamedTuple):
     """For one slice of a volume, the share of each voxel's rays that miss the detector."""
     typical: float = 0.0
     """The least that is taken for the spread of its values, since a slice that no ray reaches is blank."""
+    bend: Tensor | None = None
+    """Its second difference along the axis, on the prior's grid."""
 
 
-def compose(parts: SliceParts, fidelity: float, with_std: bool) -> list[Tensor]:
-    """The slice in the caller's units, and its expected error if that is asked for."""
+def compose(parts: SliceParts, fidelity: float, with_std: bool, gives_means: bool) -> list[Tensor]:
+    """The slice in the caller's units, and its expected error if that is asked for.
+
+    A volume's voxels are means. They are worked out here, unless the prior itself `gives_means`.
+    """
     resampled = partial(_resampled, pixel=parts.pixel, shape=parts.rest.shape[-2:])
     added = parts.rest
     if fidelity:
         added = added + resampled(given_back(parts.correction, parts.pooled, parts.error, fidelity))
     results = [resampled(parts.image) + added]
-    if parts.lost is not None:
-        results[0] = without_overshoot(results[0], restraint(fidelity))
+    if parts.bend is not None and not gives_means:
+        results[0] = without_overshoot(mean_over_height(results[0], resampled(parts.bend)), restraint(fidelity))
     if with_std:  # What only the views hold may be the object's or the detector's, so it counts as doubt.
         variance = resampled(parts.error).square() + avg_pool2d(added.square()[None], 5, 1, 2)[0]
         if parts.lost is not None:  # The prior takes the object to go on where rays miss the detector, and it may not.

@@ -104,7 +104,8 @@ class Method:
         assert prior is not None
         size = slice_width(options.size, geometry.row_centers, geometry.columns, geometry.beam, geometry.angles)
         fidelity = default_fidelity(prior) if options.fidelity is None else options.fidelity
-        finish = partial(compose, fidelity=fidelity, with_std=options.return_std)
+        gives_means = prior.config.format_version > 4
+        finish = partial(compose, fidelity=fidelity, with_std=options.return_std, gives_means=gives_means)
         for part in self._parts(wanted):
             slices = self.solve(read, part)
             fill = self._filling(between := slices.between(), rests_of)

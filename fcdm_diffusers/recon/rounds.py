@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..models.prior import SlicePriorModel
+from ..physics.batches import as_batch
 from .evidence import Evidence, Slices, gather_evidence
 from .precision import network_precision
 from .tiles import tiles
@@ -34,8 +35,11 @@ class Round:
 
     def __call__(self, slices: Slices) -> list[tuple[Tensor, Tensor]]:
         """The change of each slice and its expected error afterwards."""
-        steps, errors = run_round(self.prior, self.index, gather_evidence(slices, self.prior.config.format_version))
-        return list(zip(steps, errors if self.remaining else with_lost_waves(errors, slices), strict=True))
+        evidence = gather_evidence(slices, version := self.prior.config.format_version)
+        steps, errors = run_round(self.prior, self.index, evidence)
+        if version < 5 and not self.remaining:
+            errors = with_lost_waves(errors, as_batch([one.image for one, _ in slices]), evidence.lost())
+        return list(zip(steps, errors, strict=True))
 
 
 def rounds_of(prior: SlicePriorModel, count: int) -> list[Round]:

@@ -18,7 +18,6 @@ from .evidence import OFFSETS
 from .images import SliceParts, angles_between
 from .rounds import Learned
 from .rows import FillRests, FillRows, ReadRow, Row, RowFit
-from .voxels import mean_over_height
 
 
 def between_for_slices(geometry: Geometry) -> Geometry:
@@ -108,12 +107,10 @@ class VolumeSlices:
 
         def one(place: int) -> Sequence[Tensor]:
             image, three = (read_beyond(part, range(place - 1, place + 2)) for part in (self.volume.image, correction))
-            own = (
-                part * contrast for part in (mean_over_height(image), read_one(errors, place), three[1], three.sum(0))
-            )
-            rest = read_one(rests, place)
+            own = (part * contrast for part in (image[1], read_one(errors, place), three[1], three.sum(0)))
+            rest, bend = read_one(rests, place), image.diff(2, 0)[0] * contrast
             seen, lost = (torch.as_tensor(part).to(rest) for part in inverse.coverage(place))
-            return finish(SliceParts._make([*own, rest, seen, pixel, inverse.voxel, like, lost, typical]))
+            return finish(SliceParts._make([*own, rest, seen, pixel, inverse.voxel, like, lost, typical, bend]))
 
         stacks = work.make(each(one), self.wanted, 4, count)
         work.release(rests, correction)

@@ -1,12 +1,12 @@
-"""From the prior's band-limited samples of a volume to the means over its voxels."""
+"""From the band-limited samples that a prior before format 5 gives of a volume, to the means over its voxels."""
 
 import torch
 from torch import Tensor
 
 
-def mean_over_height(three: Tensor) -> Tensor:
-    """Of the middle one of three adjacent slices. To second order it adds 1/24 of the curvature."""
-    return three[1] + three.diff(2, 0)[0] / 24
+def mean_over_height(image: Tensor, bend: Tensor) -> Tensor:
+    """To second order, from the second difference along the axis."""
+    return image + bend / 24
 
 
 def without_overshoot(image: Tensor, strength: float = 1.0) -> Tensor:

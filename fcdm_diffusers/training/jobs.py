@@ -31,6 +31,7 @@ from .settings import Settings
 
 _SECTIONS: dict[str, tuple[str, ...]] = {"prior": ("rounds", "prior"), "stage1": ("stage1", "losses", "vae")}
 _SECTIONS |= {"wedge": ("wedge", "prior"), "stage2": ("stage2", "unet", "mask_encoder", "scheduler")}
+_PRIORS_SHARES = "cone_share", "path_share", "low_dose_share"
 _FREE = ("save_every", "validate_every", "workers", "minutes", "together")  # They leave a stage's result as it is.
 
 
@@ -78,7 +79,7 @@ def _simulated(job: Job, stage: str, has_prior: bool) -> Split:
     objects = Objects(SliceFolder(job.slices), VolumeFolder(job.volumes), data.slice_share, data.natural_share)
     rows, columns = (data.prior_rows, data.prior_columns) if stage == "prior" else (data.rows, data.columns)
     shape = (data.resize,) * 2 if data.resize else columns, data.resize or None, objects
-    more: dict[str, Any] = {"cone_share": data.cone_share if stage == "prior" else 0.0}
+    more: dict[str, Any] = {share: getattr(data, share) for share in _PRIORS_SHARES if stage == "prior"}
     if has_prior:
         more |= {"rows": rows, "fan_share": data.fan_share, "gap_share": data.gap_share}
     counts = [

@@ -16,6 +16,7 @@ from ..data.wedges import WedgeExamples
 from ..models import BFDCAutoencoderKL, SlicePriorModel
 from ..pipelines import FCDMInpaintPipeline, checkpoints
 from ..recon.fills import require_prior
+from .growing import grown, with_wedge_net
 from .jobs import Job, prepare_examples, split_for, start_run
 from .loop import Run, is_finished, train
 from .mirroring import mirror_rounds
@@ -25,8 +26,6 @@ from .stage1 import AutoencoderStage, autoencoder_from
 from .stage2 import DenoiserStage, new_pipeline
 from .unrolled import UnrolledStage
 from .wedge import WedgeStage
-
-_WEDGE_NET = {"format_version": 4, "wedge_channels": (32, 48, 80, 112), "wedge_layers": (1, 1, 1, 2)}
 
 
 def _refuse_to_overwrite(job: Job, first_stage: str, loss: str) -> None:
@@ -51,6 +50,11 @@ def fine_tuning(job: Job, schedule: StageSettings) -> tuple[FCDMInpaintPipeline,
     """The pipeline to start from, the start of its new record, and the slower schedule."""
     pipeline = FCDMInpaintPipeline.from_pretrained(str(job.start_from))
     return pipeline, _base_record(pipeline.name_or_path), _slower(schedule)
+
+
+def _give(pipeline: FCDMInpaintPipeline, prior: SlicePriorModel) -> None:
+    pipeline.register_modules(prior=prior)
+    pipeline.register_to_config(format_version=prior.config.format_version)
 
 
 def _saved_prior(job: Job) -> SlicePriorModel | None:
@@ -155,6 +159,8 @@ def run_prior(job: Job) -> None:
         pipeline, record, schedule = fine_tuning(job, schedule)
         require_prior(pipeline, "fine-tuning the prior")
         prior = pipeline.prior
+        if (version := settings.prior.get("format_version", 0)) > prior.config.format_version and not job.data:
+            _give(pipeline, prior := grown(prior, version))
     else:
         prior, record = SlicePriorModel(**settings.prior), {}
     split = split_for(job, "prior", True)
@@ -170,18 +176,6 @@ def run_prior(job: Job) -> None:
     if main:
         job.upload()
     run.accelerator.end_training()
-
-
-def with_wedge_net(prior: SlicePriorModel, **sizes: Any) -> SlicePriorModel:
-    """The prior itself if it has a network for wedges, and else a copy with a new one of these `sizes`."""
-    if prior.wedge is not None:
-        return prior
-    if prior.config.format_version < 3:
-        raise ValueError("A prior of format 2 cannot take a network for wedges. Start from fcdm-small.")
-    own = {key: value for key, value in prior.config.items() if not key.startswith("_")}
-    grown = SlicePriorModel(**own | _WEDGE_NET | sizes)
-    grown.rounds.load_state_dict(prior.rounds.state_dict())
-    return grown
 
 
 def train_wedge(job: Job, prior: SlicePriorModel, split: Split, schedule: StageSettings) -> tuple[Run, dict[str, Any]]:
@@ -208,8 +202,7 @@ def run_wedge(job: Job) -> None:
     schedule = job.settings.wedge if pipeline.prior.wedge is None else slower
     torch.manual_seed(job.seed)
     prior = with_wedge_net(pipeline.prior, **{key: one for key, one in job.settings.prior.items() if "wedge" in key})
-    pipeline.register_modules(prior=prior)
-    pipeline.register_to_config(format_version=prior.config.format_version)
+    _give(pipeline, prior)
     run, facts = train_wedge(job, prior, split_for(job, "wedge", True), schedule)
     if run.accelerator.is_main_process:
         save_pipeline(job, pipeline, {**record, "wedge": facts})

@@ -26,7 +26,9 @@ class DataSettings:
     gap_share: float = 0.12
     """The shares of simulated scans with a fan beam and with gaps in the detector, where there is a prior."""
     cone_share: float = 0.0
-    """The share of the prior's scans with a cone beam."""
+    path_share: float = 0.0
+    low_dose_share: float = 0.0
+    """Of the prior's scans, those with a cone beam; of the rest, with another path; of those left, at low dose."""
     rows: int = 3
     """The adjacent rows of a scan that the prior's slice is made from, for the two stages."""
     prior_rows: int = 9

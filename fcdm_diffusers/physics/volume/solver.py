@@ -37,6 +37,8 @@ class SliceOfVolume:
     """Of the rays that look along the slice."""
     grid: Plane
     found: Survey
+    has_missing_cone: bool
+    is_of_volume = True
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,8 @@ class Misfit:
     def __getitem__(self, index: int) -> SliceOfVolume:
         stacks = self.volume.image, self.volume.step, self.correction, self.rings, self.solver.unseen, self.clean_misfit
         image, step, correction, rings, unseen, clean_misfit = (read_one(one, index) for one in stacks)
-        grid = self.solver.grid.plane
-        return SliceOfVolume(image, step, correction, rings, unseen.to(image), clean_misfit, grid, self.solver.found)
+        shared = self.solver.grid.plane, self.solver.found, self.solver.grid.has_missing_cone
+        return SliceOfVolume(image, step, correction, rings, unseen.to(image), clean_misfit, *shared)
 
     def release(self) -> None:
         self.solver.work.release(self.clean_misfit, self.correction, self.rings)
