@@ -19,13 +19,14 @@ from fcdm_diffusers.data.objects import Objects
 from fcdm_diffusers.data.patients import patient_split
 from fcdm_diffusers.data.phantoms import random_phantom
 from fcdm_diffusers.data.preparation import Resized, tomobank_split
-from fcdm_diffusers.data.prior_examples import PriorExamples
+from fcdm_diffusers.data.prior_examples import PriorExamples, slices_of, start_of
 from fcdm_diffusers.data.recorded import recorded_split
 from fcdm_diffusers.data.scans import FullScan, FullVolume
 from fcdm_diffusers.data.simulation import SimulatedScans
 from fcdm_diffusers.data.slices import SliceFolder, VolumeFolder
+from fcdm_diffusers.data.sparse import remove_views
 from fcdm_diffusers.geometry.angles import disc, radii
-from fcdm_diffusers.physics import ConeProjector, NufftProjector
+from fcdm_diffusers.physics import ConeProjector, NufftProjector, TrajectoryProjector
 from fcdm_diffusers.physics.resampling import on_grid
 
 ANGLES = half_turn(60)
@@ -199,6 +200,25 @@ def test_a_simulated_cones_truth_fits_its_views():
         geometry = scan.angles, columns, scan.center, values.shape[-1]
         seen = ConeProjector(*geometry, beam=scan.beam, rows=rows, slices=slices).project(torch.tensor(values))
         assert decibels(seen.numpy(), scan.expected) > 30
+
+
+def test_the_truth_of_other_paths_fits_their_views_and_lies_on_the_solvers_grid():
+    scans, missing_cones = SimulatedScans(5, (3,), (96, 96), path_share=1), set()
+    for number, scan in enumerate(scans):
+        assert (
+            decibels(TrajectoryProjector(scan.path).project(torch.tensor(scan.slices[0])).numpy(), scan.expected) > 22
+        )
+        parts = start_of(scans, (0.5, 0.9), None, torch.device("cpu"), number)
+        start, truth = (torch.stack(slices_of(parts, name)[6:-6]) for name in ("image", "truth"))
+        assert parts["views"].shape == scan.sinograms.shape and (start - truth).norm() < 0.45 * truth.norm()
+        missing_cones.add(not scan.path.looks_level)
+    assert missing_cones == {False, True}
+
+
+def test_a_scan_at_low_dose_keeps_all_its_views():
+    for share in 0, 1:
+        scans = SimulatedScans(3, (1,), (64, 64), low_dose_share=share)
+        assert {remove_views(scan, (0.5, 0.9), 0).missing.any() for scan in scans} == {not share}
 
 
 @pytest.mark.parametrize("heights", [(0.0,), (-1.5, 0.0, 1.5), (-9.0, 0.0, 9.0)])

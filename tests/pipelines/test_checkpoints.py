@@ -105,7 +105,7 @@ def test_the_bundled_checkpoint_is_small_and_loads_as_float32(pipe):
 def test_saving_keeps_the_record_and_names_only_the_public_package(pipe, tmp_path):
     pipe.save_pretrained(tmp_path)
     assert json.loads((tmp_path / "model_index.json").read_text())["vae"] == ["fcdm_diffusers", "BFDCAutoencoderKL"]
-    assert json.loads((tmp_path / "training_record.json").read_text())["wedge"]["preset"] == "fcdm-small-wedge"
+    assert json.loads((tmp_path / "training_record.json").read_text())["stage2"]["preset"] == "fcdm-small-paths"
     assert not any(str(ROOT) in file.read_text() for file in tmp_path.rglob("*.json"))
     assert np.array_equal(fill(FCDMInpaintPipeline.from_pretrained(tmp_path)), fill(pipe))
 
@@ -118,7 +118,7 @@ def test_diffusers_loads_the_same_pipeline_through_the_entry_file(tiny):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 5}, "version 5.*Upgrade"),
+        ({"format_version": 6}, "version 6.*Upgrade"),
         ({"_class_name": "DDPMPipeline"}, "no FCDM checkpoint"),
         ({"unet": ["my_unet", "MyUNet"]}, "my_unet"),
     ],

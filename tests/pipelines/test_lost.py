@@ -10,10 +10,14 @@ from discs import half_turn
 from fcdm_diffusers.geometry.angles import radii
 from fcdm_diffusers.physics import NufftProjector
 from fcdm_diffusers.physics.solver import SliceSolver
-from fcdm_diffusers.recon.unresolved import with_lost_waves
+from fcdm_diffusers.recon.unresolved import lost_waves, with_lost_waves
 
 ANGLES, BODY = half_turn(64), radii(96) < 22
 LAYERS = 0.2 * BODY * np.cos(1.4 * np.arange(96) + 0.6 * np.arange(96)[:, None])
+
+
+def raised(error, state):
+    return with_lost_waves(error, state.image[None], lost_waves(state.clean_misfit[None], [], state.grid))[0]
 
 
 def lost_in(truth, pixel):
@@ -23,7 +27,7 @@ def lost_in(truth, pixel):
     blank = SliceSolver(ANGLES, 96, pixel=pixel).blank(views, 47.5)
     distances = radii(len(blank.image)) * pixel
     state = replace(blank, image=torch.tensor(distances < 22) / blank.found.contrast)
-    added = with_lost_waves(0 * state.image, [(state, [None] * 4)])[0].numpy() * blank.found.contrast
+    added = raised(0 * state.image, state).numpy() * blank.found.contrast
     return added[distances < 19], added[distances > 26]
 
 
@@ -41,4 +45,4 @@ def test_noise_counts_for_next_to_nothing():
 def test_a_blank_slice_keeps_its_error():
     blank = SliceSolver(ANGLES, 96).blank(torch.zeros(64, 96), 47.5)
     error = torch.full_like(blank.image, 0.25)
-    assert torch.equal(with_lost_waves(error, [(blank, [None] * 4)])[0], error)
+    assert torch.equal(raised(error, blank), error)

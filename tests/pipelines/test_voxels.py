@@ -6,7 +6,7 @@ from fcdm_diffusers.recon.voxels import mean_over_height, without_overshoot
 
 def test_the_mean_over_a_slices_height_is_that_of_a_wave():
     three = torch.cos(0.9 * torch.arange(-1.0, 2))[:, None, None]
-    assert abs(mean_over_height(three).item() - np.sinc(0.9 / 2 / np.pi)) < 0.003
+    assert abs(mean_over_height(three[1], three.diff(2, 0)[0]).item() - np.sinc(0.9 / 2 / np.pi)) < 0.003
 
 
 def test_overshoot_beside_an_edge_is_lowered_either_way():
