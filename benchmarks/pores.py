@@ -68,7 +68,7 @@ def trial(pipe: FCDMInpaintPipeline, seed: int, views: int, photons: float) -> n
     unit = PEAK / ideal.max()
     scan = (-np.log(rng.poisson(photons * np.exp(-unit * ideal)).clip(0.5) / photons) / unit).astype(np.float32)
     plain, sizes = fbp(torch.from_numpy(scan), angles, center).numpy(), np.digitize(rod.radii, RADII[1:-1])
-    volumes = [np.asarray(pipe.reconstruct(scan, angles=angles, center=center, adjacent=True).images)]
+    volumes = [np.asarray(pipe.reconstruct(scan, angles=angles, center=center, adjacent=True)[0])]
     scores = []
     for volume in volumes + [gaussian_filter(plain, sigma) for sigma in SMOOTHINGS]:
         found, error = rod.found(volume), np.square(volume - rod.truth)[SCORED].mean()

@@ -7,7 +7,7 @@ from transformers import PreTrainedModel
 
 from fcdm_diffusers import BFDCAutoencoderKL, FCDMUNet2DModel, FEMEConfig, FEMEModel
 from fcdm_diffusers.models.bfdc import BFDC, SpectralConvolution
-from fcdm_diffusers.models.prior import _channels_last
+from fcdm_diffusers.models.rounds import _channels_last
 from fcdm_diffusers.models.unet import _fold
 from fcdm_diffusers.recon import tiles
 from fcdm_diffusers.recon.diffusion import _in_strips
