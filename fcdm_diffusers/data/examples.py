@@ -58,7 +58,7 @@ class Examples:
     """Example n is the middle row of scan n modulo their number, under a mask of its own.
 
     The fill is that of `prior`, else of total variation, or none without `physics_fill`. With `cache`, each example is
-    computed only once.
+    computed only once. The masks of a `wedge_share` keep only an arc.
     """
 
     def __init__(
@@ -68,9 +68,11 @@ class Examples:
         ratios: tuple[float, float],
         cache: Path | None = None,
         prior: SlicePriorModel | None = None,
+        wedge_share: float = 0.0,
     ) -> None:
         self.scans, self.physics_fill, self.ratios, self.prior = scans, physics_fill, ratios, prior
-        causes = scans, physics_fill, ratios, prior and digest([prior])
+        self.wedge_share = wedge_share
+        causes = scans, physics_fill, ratios, prior and digest([prior]), wedge_share
         self.folder = None if cache is None else folder_for(cache, *causes)
 
     @torch.no_grad()
@@ -97,7 +99,7 @@ class Examples:
         return describe_slices([row.fit], sheet).row(0)
 
     def _compute(self, number: int) -> Tensors:
-        sparse = remove_views(as_volume(self.scans[number % len(self.scans)]), self.ratios, number)
+        sparse = remove_views(as_volume(self.scans[number % len(self.scans)]), self.ratios, number, self.wedge_share)
         scan, missing, measured = sparse.volume.middle(), sparse.missing, sparse.measured()
         views = measured[len(measured) // 2]
         found = survey(bridge_gaps(views, views.isnan()))
@@ -115,7 +117,7 @@ class Examples:
         peak = (sinogram.max() - sinogram.min()) / condition.scale
         images = {"maps": condition.maps, "residual": residual[None]}
         images["base"] = (condition.base[None] - found.baseline) / condition.scale / peak
-        wanted = torch.from_numpy(missing)[:, None]
+        wanted = torch.from_numpy(missing if missing.any() else ~missing)[:, None]
         left = residual if condition.fill is None else (target - condition.fill) / condition.scale
         return {
             **{name: image.clamp(-6e4, 6e4).half() for name, image in images.items()},

@@ -14,10 +14,11 @@ from ..physics.resampling import resized
 from ..physics.survey import survey
 from ..recon.wedge import COARSEST
 from .fields import Generator, log_uniform
+from .masks import ARCS
 from .recorded import RecordedSlices
 from .remixing import Specimen, remix
 from .scans import FullScan, FullVolume, as_volume
-from .wedges import ARCS, FINER, scan_arc
+from .wedges import FINER, scan_arc
 
 Arcs = tuple[float, float]
 """The shortest and the longest, in radians."""

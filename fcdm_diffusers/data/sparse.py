@@ -9,7 +9,7 @@ from torch import Tensor
 from ..geometry.angles import arc_order
 from ..physics.solver import SliceSolver, grid_pixel
 from .fields import log_uniform
-from .masks import draw_mask
+from .masks import draw_mask, wedge_mask
 from .scans import FullVolume
 
 _COARSE_SHARE, _FEWEST_PIXELS = 0.15, 96
@@ -50,12 +50,14 @@ class SparseVolume:
         return SliceSolver(self.angles[~self.missing], columns, self.volume.beam, pixel=self.pixel)
 
 
-def remove_views(volume: FullVolume, ratios: tuple[float, float], number: int) -> SparseVolume:
+def remove_views(volume: FullVolume, ratios: tuple[float, float], number: int, wedge_share: float = 0) -> SparseVolume:
     """The mask of example `number`. Some simulated scans get pixels wider than columns, as wide detectors do."""
     rng, columns = np.random.default_rng([1, number]), volume.sinograms.shape[-1]
     missing = draw_mask(len(volume.angles), ratios, rng) & (not volume.is_sparse)
+    order = np.arange(len(missing)) if volume.path else arc_order(volume.angles)
+    if wedge_share and rng.random() < wedge_share:
+        missing = wedge_mask(volume.angles[order], rng)
     pixel = grid_pixel(int((~missing).sum()), columns)
     if volume.flawless is not None and rng.random() < _COARSE_SHARE:
         pixel = max(pixel, min(log_uniform(rng, 1.05, 2.5), columns / _FEWEST_PIXELS))
-    order = np.arange(len(missing)) if volume.path else arc_order(volume.angles)
     return SparseVolume(volume, order, missing, pixel)

@@ -18,13 +18,12 @@ from ..physics.survey import survey
 from .cache import Tensors, folder_for, kept
 from .defects import Optics, measure
 from .fields import Generator, log_uniform
+from .masks import ARCS
 from .objects import Objects
 from .prior_examples import started
 from .scans import FullVolume, Scans, as_volume
 from .sparse import SparseVolume
 
-ARCS = 28, 150
-"""The shortest and the longest that are simulated, in degrees."""
 FINER = 1.5
 """The pixels of a simulated object for each column."""
 _DENSE = 1.3  # Views of a half turn for each column.

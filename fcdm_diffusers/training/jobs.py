@@ -31,7 +31,6 @@ from .settings import Settings
 
 _SECTIONS: dict[str, tuple[str, ...]] = {"prior": ("rounds", "prior"), "stage1": ("stage1", "losses", "vae")}
 _SECTIONS |= {"wedge": ("wedge", "prior"), "stage2": ("stage2", "unet", "mask_encoder", "scheduler")}
-_PRIORS_SHARES = "cone_share", "path_share", "low_dose_share"
 _FREE = ("save_every", "validate_every", "workers", "minutes", "together")  # They leave a stage's result as it is.
 
 
@@ -79,7 +78,7 @@ def _simulated(job: Job, stage: str, has_prior: bool) -> Split:
     objects = Objects(SliceFolder(job.slices), VolumeFolder(job.volumes), data.slice_share, data.natural_share)
     rows, columns = (data.prior_rows, data.prior_columns) if stage == "prior" else (data.rows, data.columns)
     shape = (data.resize,) * 2 if data.resize else columns, data.resize or None, objects
-    more: dict[str, Any] = {share: getattr(data, share) for share in _PRIORS_SHARES if stage == "prior"}
+    more: dict[str, Any] = {"cone_share": data.cone_share, "path_share": data.path_share} if stage == "prior" else {}
     if has_prior:
         more |= {"rows": rows, "fan_share": data.fan_share, "gap_share": data.gap_share}
     counts = [
@@ -95,9 +94,12 @@ def _simulated(job: Job, stage: str, has_prior: bool) -> Split:
     # The two stages must see what the prior does on scans that it was not trained on.
     seeds = (0, 1) if stage == "prior" or not has_prior else (3, 4)
     count = data.prior_examples if stage == "prior" else data.simulated_scans
+    low_dose = data.low_dose_share * has_prior  # They lack no views, which is where the two stages are scored.
     return Split(
-        SimulatedScans(count, (data.seed, seeds[0]), *shape, **more),
-        SimulatedScans(data.validation_examples, (0, seeds[1]), *shape, **more),
+        SimulatedScans(count, (data.seed, seeds[0]), *shape, **more, low_dose_share=low_dose),
+        SimulatedScans(
+            data.validation_examples, (0, seeds[1]), *shape, **more, low_dose_share=low_dose * (stage == "prior")
+        ),
         f"{count} simulated scans{real}",
     )
 

@@ -213,7 +213,9 @@ def run_wedge(job: Job) -> None:
 def _stage_data(job: Job, split: Split, run: Run, physics_fill: bool, prior: SlicePriorModel | None) -> TrainingData:
     data = job.settings.data
     cached = data.cached_examples and (data.own_examples if job.data else data.cached_examples)
-    examples = Examples(split.train, physics_fill, data.mask_ratios, job.cache if cached else None, prior)
+    examples = Examples(
+        split.train, physics_fill, data.mask_ratios, job.cache if cached else None, prior, data.wedge_share
+    )
     prepare_examples(examples, cached, run)
     return replace(
         _held_out(job, split.validation, physics_fill, prior), train=examples, epoch_size=cached or len(split.train)

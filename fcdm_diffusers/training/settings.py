@@ -25,10 +25,13 @@ class DataSettings:
     fan_share: float = 0.18
     gap_share: float = 0.12
     """The shares of simulated scans with a fan beam and with gaps in the detector, where there is a prior."""
+    wedge_share: float = 0.0
+    """The share of the two stages' masks that keep only an arc."""
     cone_share: float = 0.0
     path_share: float = 0.0
+    """The share of the prior's scans with a cone beam, and of the rest with another path."""
     low_dose_share: float = 0.0
-    """Of the prior's scans, those with a cone beam; of the rest, with another path; of those left, at low dose."""
+    """The share of the other scans that are at low dose and keep all their views, where there is a prior."""
     rows: int = 3
     """The adjacent rows of a scan that the prior's slice is made from, for the two stages."""
     prior_rows: int = 9

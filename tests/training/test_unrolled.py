@@ -80,7 +80,7 @@ def test_the_other_stages_examples_can_be_sent_to_one(tmp_path, monkeypatch, sta
 
 def test_the_gpu_preset_has_the_bundled_architecture(pipe):
     settings = load_settings(PRESETS / "fcdm-gpu.toml")
-    ours = type(pipe.prior)(**settings.prior).state_dict()
+    ours = type(pipe.prior)(**settings.prior).rounds.state_dict()
     assert settings.rounds.together and np.all(
-        [ours[name].shape == one.shape for name, one in pipe.prior.state_dict().items()]
+        [ours[name].shape == one.shape for name, one in pipe.prior.rounds.state_dict().items()]
     )
