@@ -13,6 +13,7 @@ _SIGNIFICANT = 3.2  # Deviations of the correction around it.
 _BLOCK = 8  # "Around it" is three such blocks wide.
 _GAIN = 2.6  # Sparse views hold under half of a small feature's spectrum.
 _NOISY = 1.3  # The size of the correction over that of the error, at which half as much is given back.
+_SIGNIFICANT_IN_NOISE, _GAIN_IN_NOISE = 3.6, 0.7
 
 
 def default_fidelity(prior: SlicePriorModel) -> float:
@@ -30,18 +31,28 @@ def pooled_correction(slices: Slices) -> Tensor:
     return sum((other.correction * other.unit for other in neighbours_of(slices, 1).values()), own)
 
 
+def _significance(values: Tensor, deviations: float) -> Tensor:
+    """From 0 to 1, where they stand about so many `deviations` above those around them."""
+    strength = values.abs()
+    blocks = avg_pool2d(strength.view(-1, 1, *values.shape[-2:]), _BLOCK, ceil_mode=True)
+    usual = interpolate(avg_pool2d(blocks, 3, 1, 1, count_include_pad=False), values.shape[-2:], mode="bilinear")
+    standing = strength.div_(usual.view_as(values).mul_(1.25 * deviations).add_(1e-30)).square_().square_()
+    return standing.neg_().expm1_().neg_()
+
+
 def given_back(correction: Tensor, pooled: Tensor, error: Tensor, fidelity: float) -> Tensor:
     """What is added to slices whose misfits have this `correction`, and of which the prior expects this `error`.
 
     Up to a `fidelity` of a half it is mostly what stands out from the noise in `pooled`, which costs little
-    accuracy. A correction far larger than the error is nearly all noise, and would only add specks, so less of it is
-    taken. Towards 1 it becomes the whole correction, noise and all, so that the slice fits the views best.
+    accuracy. A correction far larger than the error is nearly all noise, and would only add specks, so it is smoothed
+    to the size of a small pore first. Towards 1 it becomes the whole correction, so that the slice fits the views best.
     """
     noisiness = (rms(correction) / (_NOISY * rms(error) + 1e-30)).clamp(max=1e3)
     trust = 1 - restraint(fidelity) * (1 - 1 / (1 + noisiness**6))
-    strength = binomial_blur(pooled).abs_()
-    blocks = avg_pool2d(strength.view(-1, 1, *pooled.shape[-2:]), _BLOCK, ceil_mode=True)
-    usual = interpolate(avg_pool2d(blocks, 3, 1, 1, count_include_pad=False), pooled.shape[-2:], mode="bilinear")
-    standing = strength.div_(usual.view_as(pooled).mul_(1.25 * _SIGNIFICANT).add_(1e-30)).square_().square_()
-    everywhere, significant = fidelity**3, binomial_blur(standing.neg_().expm1_().neg_())
-    return significant.mul_(_GAIN * min(1, 2 * fidelity) * (1 - everywhere)).add_(everywhere).mul_(trust * correction)
+    everywhere, share = fidelity**3, min(1, 2 * fidelity)
+    significant = binomial_blur(_significance(binomial_blur(pooled), _SIGNIFICANT))
+    sharp = significant.mul_(_GAIN * share * (1 - everywhere)).add_(everywhere).mul_(trust * correction)
+    smooth = binomial_blur(binomial_blur(pooled + correction))
+    return sharp.addcmul_(
+        _significance(smooth, _SIGNIFICANT_IN_NOISE), smooth.mul_((1 - trust) * (share * _GAIN_IN_NOISE / 4))
+    )
