@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import timedelta
@@ -71,6 +71,9 @@ def join_process_group() -> Iterator[ProcessGroup]:
         local_size = _first_set("LOCAL_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
         _JOINED.set(group := ProcessGroup(state.process_index, state.num_processes, local_rank, local_size or 1))
         yield group
+        # gloo's threads free the last message's tensors late, and abort if Python is closing by then. This has none.
+        with suppress(RuntimeError):
+            state.wait_for_everyone()
     finally:
         _JOINED.set(None)
         state.destroy_process_group()

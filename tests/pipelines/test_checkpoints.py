@@ -95,6 +95,14 @@ def test_a_checkpoint_of_format_4_still_gives_what_it_gave(monkeypatch):
     assert decibels(fill_a_wedge(FCDMInpaintPipeline.from_pretrained(stored)), np.load(f"{stored}.npy")) > 60
 
 
+def test_a_checkpoint_of_format_5_still_gives_what_it_gave():
+    """bfloat16 agrees to 78 dB. With a cone taken for rows, it is 41."""
+    stored = STORED.with_name("checkpoint-v5")
+    pipeline = FCDMInpaintPipeline.from_pretrained(stored)
+    for run, expected in zip((fill_with_all_that_format_2_adds, fill_a_cone), np.load(f"{stored}.npy"), strict=True):
+        assert decibels(run(pipeline), expected) > 70
+
+
 def test_the_bundled_checkpoint_is_small_and_loads_as_float32(pipe):
     files = [file for file in (ROOT / "fcdm_diffusers" / "checkpoints").rglob("*") if file.is_file()]
     assert {file.suffix for file in files} == {".json", ".safetensors"}

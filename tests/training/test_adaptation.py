@@ -16,6 +16,7 @@ from fcdm_diffusers.data.cache import digest
 from fcdm_diffusers.data.recorded import open_all, split_by_rows
 from fcdm_diffusers.geometry.angles import radii
 from fcdm_diffusers.physics import ConeBeam, ConeProjector, NufftProjector
+from fcdm_diffusers.recon import method
 from fcdm_diffusers.training import adaptation, runs
 
 TINY = ROOT / "tests" / "stored" / "checkpoint-v2"
@@ -63,11 +64,11 @@ def test_a_noisy_scans_noise_is_not_taken_for_the_models_error(tmp_path, monkeyp
     views = np.load(scan := full_scan(tmp_path / "full.npy"))
     np.save(scan, views := views + np.random.default_rng(0).normal(0, 0.15, views.shape).astype(np.float32))
     adapt_model(scan, tmp_path / "mine", steps=15, views=16, angle_range=(0, 180), no_calibrate=True, **READING)
-    before, after = (
-        FCDMInpaintPipeline.from_pretrained(model).reconstruct(views[7, ::5], center=23.5, return_std=True, fidelity=0)
-        for model in ("fcdm-small", tmp_path / "mine")
-    )
-    assert after.std.mean() < 1.25 * before.std.mean()
+    expected, compose = [], method.compose
+    monkeypatch.setattr(method, "compose", lambda parts, **more: expected.append(parts.error) or compose(parts, **more))
+    for model in "fcdm-small", tmp_path / "mine":
+        FCDMInpaintPipeline.from_pretrained(model).reconstruct(views[7, ::5], center=23.5)
+    assert expected[1].mean() < 2.4 * expected[0].mean()  # Learning it from these slices gives 3.7 times.
 
 
 def test_the_starting_model_guides_the_truth_in_every_round(tmp_path, monkeypatch):
