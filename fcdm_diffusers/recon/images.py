@@ -74,15 +74,16 @@ class SliceParts(NamedTuple):
 def compose(parts: SliceParts, fidelity: float, with_std: bool, gives_means: bool) -> list[Tensor]:
     """The slice in the caller's units, and its expected error if that is asked for.
 
-    A volume's voxels are means. They are worked out here, unless the prior itself `gives_means`.
+    A volume's voxels are means. A prior that `gives_means` itself leaves only a little ringing.
     """
     resampled = partial(_resampled, pixel=parts.pixel, shape=parts.rest.shape[-2:])
     added = parts.rest
     if fidelity:
         added = added + resampled(given_back(parts.correction, parts.pooled, parts.error, fidelity))
     results = [resampled(parts.image) + added]
-    if parts.bend is not None and not gives_means:
-        results[0] = without_overshoot(mean_over_height(results[0], resampled(parts.bend)), restraint(fidelity))
+    if parts.bend is not None:
+        means = results[0] if gives_means else mean_over_height(results[0], resampled(parts.bend))
+        results[0] = without_overshoot(means, restraint(fidelity) * (0.5 if gives_means else 1))
     if with_std:  # What only the views hold may be the object's or the detector's, so it counts as doubt.
         variance = resampled(parts.error).square() + avg_pool2d(added.square()[None], 5, 1, 2)[0]
         if parts.lost is not None:  # The prior takes the object to go on where rays miss the detector, and it may not.

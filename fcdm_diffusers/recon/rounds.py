@@ -35,9 +35,9 @@ class Round:
 
     def __call__(self, slices: Slices) -> list[tuple[Tensor, Tensor]]:
         """The change of each slice and its expected error afterwards."""
-        evidence = gather_evidence(slices, version := self.prior.config.format_version)
+        evidence = gather_evidence(slices, self.prior.config.format_version)
         steps, errors = run_round(self.prior, self.index, evidence)
-        if version < 5 and not self.remaining:
+        if not self.remaining:
             errors = with_lost_waves(errors, as_batch([one.image for one, _ in slices]), evidence.lost())
         return list(zip(steps, errors, strict=True))
 

@@ -1,4 +1,4 @@
-"""From the band-limited samples that a prior before format 5 gives of a volume, to the means over its voxels."""
+"""From band-limited samples of a volume to the means over its voxels."""
 
 import torch
 from torch import Tensor
