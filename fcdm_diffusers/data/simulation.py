@@ -101,7 +101,7 @@ def simulate_volume(
         heights = tuple(size / diameter * (np.arange(rows) - rows // 2))
         volume = with_pores(rng, volume, Slab(size, heights), size / diameter)
 
-    flawed = rng.random() < _FLAWED_SHARE * (1 - 0.6 * low_dose)
+    flawed = rng.random() < _FLAWED_SHARE
     true_angles = angles + rng.normal(0, log_uniform(rng, 1e-4, 2e-3), views) * (flawed and rng.random() < 0.2)
     projector = make_projector(np.r_[true_angles, dense], columns, center, size, diameter / size, beam)
     ideal = projector.project(torch.as_tensor(volume, dtype=torch.float32, device=device)).cpu().numpy()

@@ -31,7 +31,7 @@ def lost_waves(misfit: Tensor, nearest: Nearest, grid: Plane) -> Tensor:
 
 
 def with_lost_waves(error: Tensor, image: Tensor, energy: Tensor) -> Tensor:
-    """The `error` that a round expects, raised by their `energy`. It cannot be placed, and is spread over the object."""
+    """The `error` that a round expects, raised by their `energy`. That has no place, and is spread over the object."""
     density = binomial_blur(image).abs_()
     typical = (density.pow(3).sum(BOTH, True) / (density.sum(BOTH, True) + 1e-30)).sqrt()
     inside = density.div_(typical / 2 + 1e-30).clamp_(max=1).square_()

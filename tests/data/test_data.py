@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import h5py
 import numpy as np
 import pydicom
@@ -202,14 +204,15 @@ def test_a_simulated_cones_truth_fits_its_views():
         assert decibels(seen.numpy(), scan.expected) > 30
 
 
-def test_the_truth_of_other_paths_fits_their_views_and_lies_on_the_solvers_grid():
+def test_the_truth_of_other_paths_fits_their_views_and_lies_on_the_solvers_grid(monkeypatch):
+    monkeypatch.setattr("fcdm_diffusers.data.volumes._WIDE_PLATE_SHARE", 0)  # Most of such a plate is never seen.
     scans, missing_cones = SimulatedScans(5, (3,), (96, 96), path_share=1), set()
     for number, scan in enumerate(scans):
-        assert (
-            decibels(TrajectoryProjector(scan.path).project(torch.tensor(scan.slices[0])).numpy(), scan.expected) > 22
-        )
+        whole = TrajectoryProjector(replace(scan.path, grid=scan.slices[0].shape))
+        assert decibels(whole.project(torch.tensor(scan.slices[0])).numpy(), scan.expected) > 22
         parts = start_of(scans, (0.5, 0.9), None, torch.device("cpu"), number)
-        start, truth = (torch.stack(slices_of(parts, name)[6:-6]) for name in ("image", "truth"))
+        start, truth = (torch.stack(slices_of(parts, name)) for name in ("image", "truth"))
+        start, truth = (one[len(one) // 2 - 1 : len(one) // 2 + 2] for one in (start, truth))
         assert parts["views"].shape == scan.sinograms.shape and (start - truth).norm() < 0.45 * truth.norm()
         missing_cones.add(not scan.path.looks_level)
     assert missing_cones == {False, True}

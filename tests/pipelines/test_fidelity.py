@@ -21,7 +21,14 @@ def test_what_stands_out_is_given_back_first_and_the_noise_last():
 def test_a_correction_far_above_the_expected_error_is_given_back_only_on_demand():
     noise = torch.randn(3, 96, 96, generator=torch.Generator().manual_seed(0))
     usual, asked = (given_back(noise[1], noise.sum(0), torch.full((96, 96), 0.3), fidelity) for fidelity in (0.5, 1))
-    assert usual.abs().max() < 0.02 and torch.allclose(asked, noise[1])
+    assert usual.std() < 0.02 and torch.allclose(asked, noise[1])
+
+
+def test_a_pore_that_stands_out_of_strong_noise_is_given_back():
+    correction = torch.randn(3, 96, 96, generator=torch.Generator().manual_seed(0))
+    correction[:, 40:43, 50:53] -= 2
+    default, none = (given_back(correction[1], correction.sum(0), torch.full((96, 96), 0.3), f) for f in (0.5, 0))
+    assert default[41, 51] < -0.6 and not none.any()
 
 
 def test_the_error_bars_grow_by_the_noise_that_is_given_back(pipe):

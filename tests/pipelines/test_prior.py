@@ -80,7 +80,7 @@ def test_every_block_of_the_bundled_prior_does_work(pipe, monkeypatch):
     def note(block, given, out):
         shares.append(float((out - given[0]).std() / given[0].std()))
 
-    blocks = [one for one in pipe.prior.modules() if hasattr(one, "threshold")]
+    blocks = [one for one in pipe.prior.rounds.modules() if hasattr(one, "threshold")]
     scan = demo_volume(np.random.default_rng(0), views=24, columns=48).middle()
     with ExitStack() as hooks:
         for block in blocks:
