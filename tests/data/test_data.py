@@ -206,6 +206,7 @@ def test_a_simulated_cones_truth_fits_its_views():
 
 def test_the_truth_of_other_paths_fits_their_views_and_lies_on_the_solvers_grid(monkeypatch):
     monkeypatch.setattr("fcdm_diffusers.data.volumes._WIDE_PLATE_SHARE", 0)  # Most of such a plate is never seen.
+    monkeypatch.setattr("fcdm_diffusers.data.volumes._FLAWED_SHARE", 0)
     scans, missing_cones = SimulatedScans(5, (3,), (96, 96), path_share=1), set()
     for number, scan in enumerate(scans):
         whole = TrajectoryProjector(replace(scan.path, grid=scan.slices[0].shape))

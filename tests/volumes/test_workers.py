@@ -75,7 +75,8 @@ def test_a_lost_worker_ends_the_run_and_its_finished_rows_are_kept(tmp_path, tal
         Run(tall, tmp_path / "out.h5", TrueModel(14, failure), workers=2)
     assert not multiprocessing.active_children() and not (tmp_path / "out.h5").exists()
     filled = Run(tall, tmp_path / "out.h5").filled
-    assert 14 in filled and not {10, 11, 12} & set(filled)
+    # The second worker meets row 14, unless it is so slow that the first has done its own rows and takes that over.
+    assert 14 in filled and any(not first & set(filled) for first in ({10, 11, 12}, {0, 1, 2}))
     assert names(tmp_path) == ["out.h5", "scan.h5"]
 
 
