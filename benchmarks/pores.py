@@ -7,6 +7,7 @@ finds most of the smallest pores, and for the porosity the one with the least er
 
 import argparse
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -44,7 +45,7 @@ class Rod:
                 solid &= squares > size**2
         return cls(solid.reshape(ROWS, 2, *solid.shape[1:]).mean(1, np.float32), middles, sizes)
 
-    @property
+    @cached_property
     def truth(self) -> np.ndarray:
         return self.fine.reshape(ROWS, COLUMNS, 2, COLUMNS, 2).mean((2, 4))
 

@@ -18,7 +18,7 @@ from huggingface_hub.utils import validate_repo_id
 from safetensors import SafetensorError
 
 FORMAT_VERSION = 5
-"""The newest. A pipeline is stored in the format of its slice prior, 2 to 4, and without one as 1."""
+"""The newest. A pipeline is stored in the format of its slice prior, from 2 on, and without one as 1."""
 HUB_ARGUMENTS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
 RECORD = "training_record.json"
 INDEX = "model_index.json"

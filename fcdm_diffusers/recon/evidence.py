@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import lru_cache, partial, reduce
+from functools import cache, lru_cache, partial, reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -157,7 +157,7 @@ def gather_evidence(slices: Slices, version: int) -> Evidence:
         far = sparse[Plane.NEIGHBOURS] + sparse[Plane.RESONANCE - 2]
         constants += [order, rms(far), *((rms(sparse[n]) + 0.05).log() for n in (Plane.DETAIL, Plane.RINGS))]
         constants.append(statistics.spectrum_of_misfit(misfit, nearest))
-    lost = partial(lost_waves, misfit, nearest, grid)
+    lost = cache(partial(lost_waves, misfit, nearest, grid))
     if version > 4:
         constants.append((20 * lost() / (image[0].numel() * scale.detach().square())).log1p() / 2)
         constants += per_row(((one.is_of_volume, one.has_missing_cone) for one, _ in slices), image)
