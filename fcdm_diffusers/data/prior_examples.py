@@ -33,6 +33,7 @@ _MOST_SLICES = 14  # Of a taller volume, so many are kept.
 _BARELY_SEEN = 0.6  # The share of a voxel's rays that miss a cone's detector, from which on it counts as unseen.
 _MOST_MAPPED = 4096  # Files that stay mapped, since opening one takes longer than cutting a crop from it.
 _UNSEEN_WEIGHT = 0.2  # Of the error where not every view reaches: the truth there is only a guess that fits the views.
+_UNSEEN_WEIGHT_ON_A_PATH = 0.003  # Most of a wide plate is such, and its error would drown that in the field of view.
 
 
 @dataclass(frozen=True)
@@ -207,7 +208,8 @@ def weights_of(start: Tensors, problem: Problem, state: SliceState) -> tuple[Ten
     reach = max(center, start["views"].shape[-1] - 1 - center)
     inside = torch.from_numpy(radii(len(state.image)) * pixel < reach).to(state.image.device)
     seen = inside & (state.unseen < _BARELY_SEEN) if isinstance(problem, ConeProblem) else inside
-    return torch.where(seen, 1.0, _UNSEEN_WEIGHT) * state.grid.disc, inside
+    unseen = _UNSEEN_WEIGHT_ON_A_PATH if "vectors" in start else _UNSEEN_WEIGHT
+    return torch.where(seen, 1.0, unseen) * state.grid.disc, inside
 
 
 @torch.no_grad()

@@ -23,7 +23,7 @@ from .objects import Objects
 from .scans import FullVolume
 
 _FLAWED_SHARE, _POROUS_SHARE, _ENDING_SHARE = 0.3, 0.15, 0.4
-_WIDE_PLATE_SHARE = 0.55
+_HELIX_SHARE, _WIDE_PLATE_SHARE, _ORBIT_SHARE = 0.25, 0.4, 0.12  # Of the paths. The rest are plates in air.
 _MOST_CONE_DEGREES = 19
 _MASK_RATIOS = 0.25, 0.9
 _MOST_VOXELS = 1 << 20  # It bounds the time of an example.
@@ -89,21 +89,23 @@ def simulate_cone(rng: Generator, columns: int, objects: Objects, device: str = 
 
 def _draw_path(rng: Generator, columns: int) -> tuple[Trajectory, int]:
     """A trajectory with its volume's shape, and the slices of air at both ends of that."""
-    half = math.radians(rng.uniform(3, 18))
-    focal, kind, center = columns / 2 / math.tan(half), rng.random(), middle(columns) + rng.normal(0, 1)
+    half, kind = math.radians(rng.uniform(3, 18)), rng.random()
+    is_wide = _HELIX_SHARE <= kind < _HELIX_SHARE + _WIDE_PLATE_SHARE
+    columns = round(columns * rng.uniform(0.35, 0.65)) if is_wide else columns  # Its volume is some times as wide.
+    focal, center = columns / 2 / math.tan(half), middle(columns) + rng.normal(0, 1)
     beam: ConeBeam | None = ConeBeam(focal, focal, 1, sense=int(rng.choice([-1, 1])))
     size = 2 * round(focal * math.sin(half) * rng.uniform(0.75, 0.96))
-    if kind < 0.3:  # A helix, whose object goes on beyond its ends.
+    if kind < _HELIX_SHARE:  # A helix, whose object goes on beyond its ends.
         rows, turns = round(columns * rng.uniform(0.1, 0.25)), rng.uniform(1.5, 3)
         pitch, angles = rows * rng.uniform(0.5, 1.3), _sparse_angles(rng, columns, 2 * math.pi * turns)
         path = Geometry.helical(angles, rows, columns, pitch * rng.choice([-1, 1]), center, beam)
         slices, margin = round(pitch * turns + 1.5 * rows), 0
-    elif kind < 0.85:  # A plate.
-        lean, slices = math.radians(rng.uniform(10, 50)), round(columns * rng.uniform(0.12, 0.35))
+    elif kind < 1 - _ORBIT_SHARE:  # A plate.
+        lean, slices = math.radians(rng.uniform(10, 50)), 4 + round(columns * rng.uniform(0.08, 0.3))
         rows = round(columns * math.sin(lean) + slices * math.cos(lean))
         angles, margin = _sparse_angles(rng, columns, 2 * math.pi), 2
-        if rng.random() < _WIDE_PLATE_SHARE:
-            size, rows = 2 * round(columns * rng.uniform(0.6, 1.3)), round(rows * rng.uniform(0.6, 1))
+        if is_wide:
+            size, rows = 2 * round(columns * rng.uniform(0.6, 1.8)), round(rows * rng.uniform(0.6, 1))
             beam = beam if size < focal / 2 else None
         path = Geometry.laminography(angles, rows, columns, lean, center, beam if rng.random() < 0.5 else None)
     else:  # An orbit that rises, falls and shakes.
@@ -123,7 +125,7 @@ def simulate_path(rng: Generator, columns: int, objects: Objects, device: str = 
     if not (volume := _fine_object(rng, objects, slices, size, margin))[slices].any():
         return simulate_path(rng, columns, objects, device)
     vectors, shape = path.vectors * np.repeat([1, 0.5], 6), volume.shape
-    fine = Geometry.from_vectors(vectors, 2 * path.rows, 2 * columns, shape, path.voxel_size / 2, path.parallel)
+    fine = Geometry.from_vectors(vectors, 2 * path.rows, 2 * path.columns, shape, path.voxel_size / 2, path.parallel)
     views = TrajectoryProjector(fine).project(torch.from_numpy(volume).to(device))
     cut = min(margin, int(rng.integers(1, 5)))  # Users mostly give a shape that ends at the object's faces.
     given = replace(path, grid=(slices - 2 * cut, size, size))
