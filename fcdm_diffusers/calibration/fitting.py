@@ -48,11 +48,13 @@ class Fitting:
         contrasts = {row: contrast_of(views) for row, views in self._binned.items()}
         self.contrast, self.are_slices = max(contrasts.values()), True
         clear = [row for row, contrast in contrasts.items() if contrast >= _CLEAR_ROW * self.contrast]
+        clear = [row for row in clear if row not in rows.detector.shadowed] or clear
         chosen = list(dict.fromkeys(clear[round(at)] for at in np.linspace(0, len(clear) - 1, _ROWS)))
         if found.axis.beam and rows.detector.adjacent:
             plane = source_plane(replace(setup, beam=found.axis.beam), self._height)
             chosen, self.are_slices = [round(np.clip(plane, 0, self._height - 1))], -1 < plane < self._height
             self._binned[chosen[0]] = self._read_plane(float(np.clip(plane, 0, self._height - 1)))
+        self.is_bridged = chosen[0] in rows.detector.shadowed
         self.rows, self.views = np.array(chosen), np.array([self._binned[row] for row in chosen])
         self._airs = {row: self._air_of(views) for row, views in self._binned.items()}
         self.sample = Sample(

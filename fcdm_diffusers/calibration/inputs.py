@@ -1,6 +1,6 @@
 """What the calibration is given: a detector's rows, and what is said of the instrument."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -36,6 +36,7 @@ class Detector:
         is_resampled: whether even without a pose, a row is made of those around it.
         busiest: a few rows, those with the most structure first.
         counts: some of the pixels as they are stored, if they are counts.
+        shadowed: those of the rows read so far in which the shadows of something opaque are bridged.
     """
 
     read: Callable[[range, Pose], np.ndarray]
@@ -47,6 +48,7 @@ class Detector:
     is_resampled: bool = False
     busiest: Sequence[int] = ()
     counts: np.ndarray | None = None
+    shadowed: Container[int] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -59,7 +59,7 @@ class Calibration:
         turned: whether the tilt is undone by rotating the frames. Otherwise each row has an axis of its own.
         shifts: `(views, 2)`, how far each view had moved towards higher columns and rows, if they are removed.
         slant: of a detector that is resampled to be square to the ray through the axis, as `beam` is.
-        misfit: `None` if the scan was taken as given, or is too small to be checked.
+        misfit: `None` if the scan was taken as given, or cannot be checked.
     """
 
     angles: np.ndarray

@@ -71,7 +71,7 @@ class _Stage:
                 self.advice.append(wording.cupped())
         if self.setup.for_slices:
             rows.response = replace(rows.response, surroundings=fitting.surroundings(self.found, self.setup.angles))
-        if fitting.are_slices:
+        if fitting.are_slices and not fitting.is_bridged:  # No object gives the straight lines across a shadow.
             left, score = fitting.score.misfit(sample), fitting.score
             shares = left / fitting.contrast, score.noise / fitting.contrast, left / (score.variation(sample) or 1)
             self.misfit = Misfit(before, *shares)

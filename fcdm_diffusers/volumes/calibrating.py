@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -28,8 +29,9 @@ def calibrate_scan(scan: Scan, options: Calibrating, first_part: Calibration | N
         setup.beam.check_shape(scan.rows, scan.columns)
     # Phase retrieval moves nothing, and needs many rows.
     plain = replace(scan, processing=replace(scan.processing, paganin=None, mending=_mending(Response(), options)))
+    shadowed: set[int] = set()
     detector = Detector(
-        partial(_read, plain),
+        partial(_read, plain, shadowed),
         scan.rows,
         scan.columns,
         adjacent=scan.has_adjacent_rows,
@@ -38,6 +40,7 @@ def calibrate_scan(scan: Scan, options: Calibrating, first_part: Calibration | N
         is_resampled=bool(plain.processing.reach),
         busiest=scan.rows_by_contrast,
         counts=scan.inspection.stored if scan.values == COUNTS else None,
+        shadowed=shadowed,
     )
     if first_part is not None:
         setup = replace(setup, straighten="off")
@@ -70,9 +73,11 @@ def _setup(scan: Scan, options: Calibrating) -> Setup:
     )
 
 
-def _read(scan: Scan, rows: range, pose: Pose) -> np.ndarray:
+def _read(scan: Scan, shadowed: set[int], rows: range, pose: Pose) -> np.ndarray:
     """With opaque shadows bridged, whose height would drown all else."""
-    return (scan.moved(*pose) if pose.moves else scan).processing.read(rows).integrals
+    read = (scan.moved(*pose) if pose.moves else scan).processing.read(rows)
+    shadowed.update(compress(rows, (read.marks > 0).any((1, 2))))
+    return read.integrals
 
 
 def _mending(response: Response, options: Calibrating) -> partial | None:

@@ -90,6 +90,18 @@ def test_aligned_views_are_written_steady_and_their_shifts_recorded(tmp_path):
     assert np.std(json.loads((tmp_path / "out.npy.json").read_text())["shifts"] - shifts) < 0.15
 
 
+@pytest.mark.parametrize(("rows", "is_checked"), [(slice(None), True), (slice(14, 15), False)])
+def test_bridged_shadows_are_not_taken_for_views_that_do_not_fit(tmp_path, monkeypatch, rows, is_checked):
+    pins = [(x, y, PIN[2], 0.07, 400.0) for x, y in ((-0.26, 0.02), (-0.04, -0.11), (0.2, 0.2))]
+    monkeypatch.setattr(balls, "BALLS", [*balls.BALLS, *pins])
+    counts = np.random.default_rng(0).poisson(40_000 * np.exp(-cone_views(HALF, 17, 64, PARALLEL)[rows])).astype("u2")
+    path, reading = saved(tmp_path, counts, HALF, values="counts", flats=40_000)
+    with open_scan(path, **reading) as scan:
+        found = calibrate_scan(scan, Method())
+    assert not found.findings and found.center == pytest.approx(31.5, abs=0.3)
+    assert (found.misfit is not None and found.misfit.share < 0.03) if is_checked else found.misfit is None
+
+
 def test_metal_is_in_its_place_and_does_not_streak(tmp_path, monkeypatch):
     plain = cone_views(HALF, 17, 64, PARALLEL)[13:16]
     monkeypatch.setattr(balls, "BALLS", [*balls.BALLS, PIN])

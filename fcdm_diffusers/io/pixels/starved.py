@@ -5,7 +5,7 @@ something opaque, such as metal, and then says only that the line integral is at
 """
 
 import numpy as np
-from scipy.ndimage import binary_propagation, grey_opening, maximum_filter1d, uniform_filter1d
+from scipy.ndimage import binary_closing, binary_propagation, grey_opening, maximum_filter1d, uniform_filter1d
 
 from .photons import PLENTY, logarithm, read_noise
 from .repair import interpolate_gaps
@@ -70,7 +70,9 @@ def _shadows(integrals: np.ndarray, photons: np.ndarray, stopped: np.ndarray, fr
     cores |= stopped & (cores.mean(0) > 2 * _FEWEST_SHADOWED) & frozen
     # What stops the beam one way nearly does so the other way, and would streak the slice as much.
     cores |= (integrals - grey_opening(integrals, (1, integrals.shape[1] // 4 | 1)) > _DENSE) & ~stopped
-    return _runs(cores, cores | (photons < _DIM) | (rise > _FLANK))
+    shadows = _runs(cores, cores | (photons < _DIM) | (rise > _FLANK))
+    # A ray or two between two shadows graze both, and a bridge that rested on them would be far too high.
+    return shadows | binary_closing(shadows, np.ones((1, 3), bool))
 
 
 def _runs(seeds: np.ndarray, within: np.ndarray) -> np.ndarray:

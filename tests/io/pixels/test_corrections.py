@@ -10,6 +10,7 @@ from io_scans import write_without_flats as without_flats
 
 from fcdm_diffusers.io import ScanWarning, open_scan
 from fcdm_diffusers.io.pixels.photons import log_of_mean
+from fcdm_diffusers.io.pixels.starved import line_integrals
 
 FAN = {"source_distance": 100, "detector_distance": 300, "pixel_size": 0.5}
 PHASE = {"paganin": 200, "energy": 20, "propagation_distance": 50, "pixel_size": 0.002}
@@ -56,6 +57,13 @@ def test_stopped_rays_are_a_lower_bound_and_a_gap_for_the_model(tmp_path, x, rea
     assert gaps[shadow > 0.3].all() and gaps.mean() < 1.5 * (shadow > 0).mean()
     assert read.repaired == 0 and read.measured.all() and (read.excess.swapaxes(0, 1)[gaps] > 0).all()
     assert bounded[shadow > 15].min() > 6
+
+
+def test_a_ray_that_grazes_two_shadows_is_part_of_them():
+    lines = np.ones((20, 60), np.float32)
+    lines[:, 20:33], lines[:, 26] = 40, 3.8
+    _, shadow = line_integrals(np.round(5e4 * np.exp(-lines)) / 5e4, np.full(60, 5e4), np.zeros(60, bool))
+    assert np.array_equal(shadow, lines > 1)
 
 
 def test_a_patch_of_zeros_in_one_frame_is_no_shadow(tmp_path):
