@@ -13,7 +13,6 @@ from ..geometry.beams import FanBeam
 from .batches import table
 from .interpolation import bridge_gaps, pad_views
 from .operators import make_projector
-from .projectors.fan import FanProjector
 from .solver import is_one_sided
 from .survey import survey
 
@@ -88,9 +87,8 @@ class FieldFBP:
     Beyond the detector the views fade to zero, which keeps the rim of a truncated object from glowing.
     """
 
-    def __init__(self, angles: np.ndarray, columns: int, size: int, beam: FanBeam | None, rough: bool = False) -> None:
-        """`rough` is for a small correction, of which a few percent do not matter."""
-        self.angles, self.columns, self.size, self.beam, self._rough = angles, columns, size, beam, rough
+    def __init__(self, angles: np.ndarray, columns: int, size: int, beam: FanBeam | None) -> None:
+        self.angles, self.columns, self.size, self.beam = angles, columns, size, beam
         self._radii, self._of_views = radii(size), np.ones(1)
         if beam is None and is_limited(angles):  # The views at its ends do not stand for a missing wedge.
             shares = view_shares(angles)
@@ -112,8 +110,6 @@ class FieldFBP:
                 self.angles, columns + 2 * margin, planned + margin, self.size, beam=self.beam
             )
             self._kind = kind
-            if self._rough and isinstance(self._projector, FanProjector):
-                self._projector.fbp_error = 3e-2
         weights = np.reshape([overlap_weights(self.angles, columns, at) for at in centers], (*np.shape(center)[:2], -1))
         views = views * table(weights * self._of_views, views)
         wide = pad_views(views, margin, columns + 2 * margin, center, columns / 2 + columns // 4, 2)

@@ -107,7 +107,7 @@ class StreamedSlices:
         count: int,
     ) -> Iterable[Sequence[Tensor]]:
         angles, waiting = np.r_[self.geometry.angles, between.angles], dict[int, _Slice]()
-        fbp = FieldFBP(angles, self.geometry.columns, size, self.solver.beam, rough=True)
+        fbp = FieldFBP(angles, self.geometry.columns, size, self.solver.beam)
 
         def noted(one: _Slice) -> _Slice:
             return waiting.setdefault(one.row.index, one)

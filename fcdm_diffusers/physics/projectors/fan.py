@@ -1,6 +1,7 @@
 """The fan-beam projector, its adjoint and filtered back-projection."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -9,13 +10,20 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ...geometry.angles import Centers, middle
+from ...geometry.angles import Centers
 from ...geometry.arcs import half_arc_shares, short_scan_weights
 from ...geometry.beams import FanBeam
 from ..batches import table
-from .base import Projector, fft_length, ramp_filter
+from .base import LinearMap, Projector, fft_length, ramp_filter
 from .fan_rebinning import ALONG, OVERSAMPLING, Taps, blur_across, sample, spread
 from .fourier import FourierSlices
+
+_Filter = Callable[[Tensor], Tensor]
+"""Acts on the parallel sinogram, and is its own adjoint."""
+
+
+def _as_it_is(sinograms: Tensor) -> Tensor:
+    return sinograms
 
 
 class FanProjector(Projector):
@@ -24,9 +32,6 @@ class FanProjector(Projector):
     A fan's ray is a parallel one. The image is projected at as many parallel angles as its detail needs, and that
     sinogram is interpolated at each ray's offset and angle, to about a thousandth.
     """
-
-    fbp_error = 2e-3
-    """The share of a pixel's value, at the rim, up to which `fbp` spares its time."""
 
     def __init__(
         self,
@@ -42,9 +47,8 @@ class FanProjector(Projector):
         self.beam, radius = beam, self.size * pixel / 2
         views = math.ceil(OVERSAMPLING * math.pi * radius / max(pixel, 1)) + 8
         reach = max(self.center + 1, columns - self.center)
-        period = fft_length(
-            reach + max(reach + 20 * max(pixel, 1), radius * math.sqrt(2) + 2)
-        )  # With room for the taps.
+        for_taps = 20 * max(pixel, 1)
+        period = fft_length(reach + max(reach + for_taps, radius * math.sqrt(2) + 2))
         self._slices = FourierSlices(
             (np.arange(views + ALONG) - ALONG // 2) * (math.pi / views), period, self.size, pixel
         )
@@ -77,15 +81,17 @@ class FanProjector(Projector):
             self._tables[key] = taps, table(scale * (-1.0) ** cycles / blur_across(cycles / width), like)
         return self._tables[key]
 
-    def _project(self, images: Tensor) -> Tensor:
+    def _project(self, images: Tensor, between: _Filter = _as_it_is) -> Tensor:
         taps, factor = self._tables_for(images)
-        sinograms = torch.fft.irfft(self._slices.forward(images).mul_(factor), self._shape[1])
+        sinograms = between(torch.fft.irfft(self._slices.forward(images).mul_(factor), self._shape[1]))
         return sample(sinograms.reshape(-1, *self._shape), taps).view(*images.shape[:-2], -1, self.columns)
 
-    def _backproject(self, sinograms: Tensor) -> Tensor:
+    def _backproject(self, sinograms: Tensor, between: _Filter = _as_it_is) -> Tensor:
         taps, factor = self._tables_for(sinograms)
         parallel = spread(sinograms.detach().reshape(-1, *sinograms.shape[-2:]), taps, self._shape)
-        spectra = torch.fft.rfft(parallel)[..., : len(factor)] * (factor * (self._slices.period / self._shape[1]))
+        spectra = torch.fft.rfft(between(parallel))[..., : len(factor)] * (
+            factor * (self._slices.period / self._shape[1])
+        )
         return self._slices.adjoint(spectra).reshape(*sinograms.shape[:-2], self.size, self.size)
 
     def half_shares(self) -> np.ndarray:
@@ -98,22 +104,14 @@ class FanProjector(Projector):
         return short_scan_weights(self.angles, self.beam.fan_angles(np.arange(self.columns), self.center))
 
     def fbp(self, sinograms: Tensor) -> Tensor:
-        """Filtered back-projection of a full turn or a short scan, in attenuation per `beam.column_width`."""
-        tensor = partial(table, like=sinograms)
-        slant, rays = np.cos(self.beam.fan_angles(np.arange(self.columns), self.center)), self.ray_weights()
-        views = ramp_filter(sinograms * tensor(slant if rays is None else slant * rays))
-        views = views * tensor(np.outer(self.shares(), slant) / self.pixel**2)
-        # The formula divides twice by a pixel's distance from the source, and the adjoint once. The other division
-        # is a geometric series in the view's angle, whose terms are back-projected one by one.
-        x = tensor((np.arange(self.size) - middle(self.size)) * (self.pixel / self.beam.focal_length))
-        x = x.to(torch.promote_types(x.dtype, torch.float32))
-        rim, far = min(middle(self.size) * self.pixel / self.beam.focal_length, 0.8), torch.hypot(x, x[:, None])
-        root = (1 - far.clamp(max=rim) ** 2).sqrt()
-        length = (rim / (far + 1e-30)).clamp(max=1) * (-(self.beam.sense or 1) / (1 + root))
-        ratio = power = torch.complex(x[:, None] * length, x * length)
-        image = self.backproject(views)
-        for order in range(1, math.ceil(math.log(self.fbp_error) / math.log(rim / (1 + math.sqrt(1 - rim**2)) + 1e-9))):
-            for part, wave in ((power.real, np.cos), (power.imag, np.sin)):
-                image = image + self.backproject(views * tensor(2 * wave(order * self.angles))[:, None]) * part
-            power = power * ratio
-        return (image / root).to(sinograms.dtype)
+        """Filtered back-projection of a full turn or a short scan, in attenuation per `beam.column_width`.
+
+        Each ray is weighted by the area that it stands for in the parallel sinogram, and is filtered there.
+        """
+        widths, rays = np.diff(self.beam.offsets(np.arange(self.columns + 1) - 0.5, self.center)), self.ray_weights()
+        scale = self._shape[1] / self._slices.period / self.pixel**2
+        weighted = sinograms * table(
+            np.outer(self.shares(), widths) * (scale if rays is None else scale * rays), sinograms
+        )
+        maps = (partial(one, between=ramp_filter) for one in (self._backproject, self._project))
+        return LinearMap.apply(weighted, *maps)
