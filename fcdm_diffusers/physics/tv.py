@@ -115,13 +115,14 @@ class TVGrid:
         The proximal step of TV is so many `updates` of its dual, warm-started from the iteration before. One serves
         for a dozen iterations. Under a strong weight, the momentum of a longer run makes its error grow.
         """
-        data = pull.add_(self.normal(image)).contiguous()
+        data = pull.add_(normal := self.normal(image)).contiguous()
         inverse_radius = torch.zeros_like(data).add_((self._norm * self.projector.pixel / weight) ** 2)
         dual = data.new_zeros(3, *data.shape)
         ahead, image, pace = image, torch.empty_like(data).copy_(image), 1.0
         step, least = _step_for(data), 0.0 if positive else -math.inf
-        for _ in range(iterations):
-            descent = torch.add(data, ahead, out=torch.empty_like(data)).sub_(self.normal(ahead))
+        for done in range(iterations):
+            normal = self.normal(ahead) if done else normal
+            descent = torch.add(data, ahead, out=torch.empty_like(data)).sub_(normal)
             last, pace = pace, (1 + math.sqrt(1 + 4 * pace**2)) / 2
             for _ in range(updates - 1):
                 step(descent.clone(), image.clone(), dual, inverse_radius, self.disc, least, 0.0)

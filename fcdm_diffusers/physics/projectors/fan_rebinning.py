@@ -9,13 +9,13 @@ from torch import Tensor
 
 from .. import compiled
 from ..batches import table
-from .simd import LANES, filled, load, repeated, store, total
+from .simd import SHORT, filled, load_short, repeated, store_short, total
 
 ALONG, ACROSS = 16, 8
 """The taps along the angle, and across the detector."""
 OVERSAMPLING = 1.3
 """Of the sinogram, both ways."""
-_PHASES, _PADDED = 2048, max(ACROSS, LANES)
+_PHASES = 2048
 _BETA_ALONG, _BETA_ACROSS = 6.5, math.pi * math.sqrt((ACROSS * (1 - 0.5 / OVERSAMPLING)) ** 2 - 0.8)
 
 
@@ -44,7 +44,7 @@ class Taps(NamedTuple):
     sincs: Tensor
     """`(phases, ALONG)`."""
     weights: Tensor
-    """`(columns, sides, taps)`, with zeros up to a whole vector."""
+    """`(columns, sides, taps)`."""
 
     @classmethod
     def of(cls, turns: np.ndarray, offsets: np.ndarray, shape: tuple[int, int], like: Tensor) -> "Taps":
@@ -57,8 +57,8 @@ class Taps(NamedTuple):
         views, width = shape[0] - ALONG, shape[1]
         sides, ticks = np.divmod(np.floor(turns * (views * _PHASES)).astype(np.int64), views * _PHASES)
         at = width // 2 + np.outer(offsets, [1, -1])
-        first = np.clip(np.floor(at) - (ACROSS // 2 - 1), 0, width - _PADDED).astype(np.int64)
-        distances = first[..., None] + np.arange(_PADDED) - at[..., None]
+        first = np.clip(np.floor(at) - (ACROSS // 2 - 1), 0, width - ACROSS).astype(np.int64)
+        distances = first[..., None] + np.arange(ACROSS) - at[..., None]
         weights = _kaiser(distances, ACROSS, _BETA_ACROSS) * (np.abs(distances) <= ACROSS / 2)
         sides &= 1
         places = (ticks // _PHASES + 1) * width + np.where(sides, first[:, 1], first[:, 0])
@@ -89,7 +89,7 @@ def _run(flat: Tensor, views: Tensor, width: int, back: bool, taps: Taps) -> Non
     else:
         sides, columns = taps.phases & 1, torch.arange(len(taps.weights), device=flat.device)
         across, along = taps.weights[columns, sides], taps.sincs[taps.phases >> 1]
-        first = taps.places[..., None] + torch.arange(_PADDED, device=flat.device)
+        first = taps.places[..., None] + torch.arange(ACROSS, device=flat.device)
         for row in range(ALONG):
             places, weights = first + row * width, across * along[..., row, None]
             if back:
@@ -117,13 +117,13 @@ def _sample(
         for view in range(len(places)):
             for column in range(places.shape[1]):
                 at, phase, sums = one * flat.shape[1] + places[view, column], phases[view, column], filled(0)
-                for lane in range(0, _PADDED, LANES):
+                for lane in range(0, ACROSS, SHORT):
                     even, odd = filled(0), filled(0)
                     for row in range(0, ALONG, 2):
                         place, sinc = at + lane + row * width, (phase >> 1) * ALONG + row
-                        even = even + load(flat, place) * repeated(sincs, sinc)
-                        odd = odd + load(flat, place + width) * repeated(sincs, sinc + 1)
-                    sums = sums + (even + odd) * load(weights, (2 * column + (phase & 1)) * _PADDED + lane)
+                        even = even + load_short(flat, place) * repeated(sincs, sinc)
+                        odd = odd + load_short(flat, place + width) * repeated(sincs, sinc + 1)
+                    sums = sums + (even + odd) * load_short(weights, (2 * column + (phase & 1)) * ACROSS + lane)
                 views[one, view, column] = total(sums)
 
 
@@ -143,8 +143,14 @@ def _spread(
             for column in range(places.shape[1]):
                 for view in range(first, min(first + 8, len(places))):
                     at, phase = one * flat.shape[1] + places[view, column], phases[view, column]
-                    for lane in range(0, _PADDED, LANES):
-                        values = load(weights, (2 * column + (phase & 1)) * _PADDED + lane) * views[one, view, column]
+                    for lane in range(0, ACROSS, SHORT):
+                        values = (
+                            load_short(weights, (2 * column + (phase & 1)) * ACROSS + lane) * views[one, view, column]
+                        )
                         for row in range(ALONG):
                             place = at + lane + row * width
-                            store(flat, place, load(flat, place) + values * repeated(sincs, (phase >> 1) * ALONG + row))
+                            store_short(
+                                flat,
+                                place,
+                                load_short(flat, place) + values * repeated(sincs, (phase >> 1) * ALONG + row),
+                            )

@@ -18,11 +18,12 @@ from ..compiled import inline
 CACHE_LINE = 64
 _FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
 LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx" in _FEATURES else 4
+SHORT = min(LANES, 8)
 HAS_BFLOAT16 = "+avx512bf16" in _FEATURES and LANES == 16
 
 _INDEX = ir.IntType(32)
 _FLOATS, _INDICES = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INDEX, LANES)
-_HALVES = ir.VectorType(ir.IntType(16), LANES)
+_HALVES, _FEW = ir.VectorType(ir.IntType(16), LANES), ir.VectorType(ir.FloatType(), SHORT)
 _FAST = ("contract", "nnan", "ninf", "nsz")
 
 
@@ -172,6 +173,27 @@ def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
         if array.dtype == types.int16:
             value = instruction(builder, "vcvtneps2bf16 $1, $0", _HALVES, "=v,v", value)
         builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=2)
+
+    return types.none(array, types.intp, _lanes), generate
+
+
+@intrinsic
+def load_short(_: Any, array: Any, at: Any) -> Any:
+    """`load` of `SHORT` floats, with zeros after them. They straddle two cache lines less often."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, values), _FEW.as_pointer())
+        lanes = _INDICES([min(lane, SHORT) for lane in range(LANES)])
+        return builder.shuffle_vector(builder.load(address, align=4, typ=_FEW), _FEW(None), lanes)
+
+    return _lanes(array, types.intp), generate
+
+
+@intrinsic
+def store_short(_: Any, array: Any, at: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        few = builder.shuffle_vector(values[2], values[2], ir.VectorType(_INDEX, SHORT)(list(range(SHORT))))
+        builder.store(few, builder.bitcast(_address(context, builder, signature, values), _FEW.as_pointer()), align=4)
 
     return types.none(array, types.intp, _lanes), generate
 
