@@ -51,6 +51,6 @@ def error_likelihood(errors: Tensor, log_scale: Tensor) -> Tensor:
     return log_scale + 2**0.5 * errors.abs() * (-log_scale.clamp(min=-8)).exp()
 
 
-def error_departure(log_scale: Tensor, wanted: Tensor) -> Tensor:
-    """How far one predicted error is from another. Near that, it is curved as `error_likelihood` is."""
-    return (log_scale - wanted).square() / 2
+def doubt_loss(errors: Tensor, log_scale: Tensor, guided: Tensor | None) -> Tensor:
+    """`error_likelihood`, or how far the prediction is from a guide's. Near their minima the two are curved alike."""
+    return error_likelihood(errors.detach(), log_scale) if guided is None else (log_scale - guided).square() / 2

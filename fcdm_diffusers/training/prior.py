@@ -10,7 +10,7 @@ from torch import Tensor
 from ..data.sets import TrainingData, collate
 from ..models.prior import SlicePriorModel
 from .loop import Batch, Cut, Stage
-from .losses import error_departure, error_likelihood
+from .losses import doubt_loss
 from .settings import StageSettings
 
 ERROR_WEIGHT = 0.02  # Of the predicted error's likelihood, which is not to take much from the slice itself.
@@ -40,11 +40,8 @@ class RoundStage(Stage):
         errors, log_error = self._errors(batch)
         # The logarithm weighs each slice as a mean of PSNRs does; the slice's error keeps quiet crops from ruling it.
         left = (batch["weight"] * errors.square()).mean((1, 2)) / batch["energy"]
-        if self.guide is None:
-            doubts = error_likelihood(errors.detach(), log_error)
-        else:
-            doubts = error_departure(log_error, self.guide(batch["planes"].permute(0, 3, 1, 2), batch["constants"])[1])
-        doubt = (batch["weight"] * doubts).mean()
+        guided = self.guide(batch["planes"].permute(0, 3, 1, 2), batch["constants"])[1] if self.guide else None
+        doubt = (batch["weight"] * doubt_loss(errors, log_error, guided)).mean()
         return {"loss": (2 * left).log1p().mean() + ERROR_WEIGHT * doubt, "error_left": left.mean()}
 
     @torch.no_grad()

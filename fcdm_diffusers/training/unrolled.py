@@ -1,8 +1,9 @@
 """All rounds of the slice prior at once, on whole scans, with gradients from each round through those before it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from copy import deepcopy
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,10 +15,19 @@ from ..physics.batches import batched
 from ..recon.evidence import Slices, gather_evidence
 from ..recon.rounds import run_round
 from .loop import Batch, Stage
-from .losses import error_departure, error_likelihood
+from .losses import doubt_loss
 from .prior import ERROR_WEIGHT
 
 _EARLIER_WEIGHT = 0.1  # Of the error after each round but the last, so that fewer rounds still give a good slice.
+
+
+class _Answer(NamedTuple):
+    """A round's for one slice. The errors that it and the guide expect are logarithms, in units of `scale`."""
+
+    step: Tensor
+    scale: Tensor
+    log_error: Tensor
+    guided: Tensor | None
 
 
 class UnrolledStage(Stage):
@@ -37,19 +47,13 @@ class UnrolledStage(Stage):
     def size_of(self, batch: Batch) -> int:
         return 1
 
-    def _round(self, index: int, slices: Slices) -> list[tuple[Tensor, Callable[[Tensor], Tensor]]]:
-        """Each slice's change, and the loss of its expected error for the error that is then left."""
+    def _round(self, index: int, slices: Slices) -> list[_Answer]:
         evidence = gather_evidence(slices, self.prior.config.format_version)
         steps, errors = run_round(self.prior, index, evidence)
         with torch.no_grad():
-            guided = None if self.guide is None else run_round(self.guide, index, evidence)[1]
-
-        def doubt(n: int, left: Tensor) -> Tensor:
-            if guided is not None:
-                return error_departure(errors[n].log(), guided[n].log())
-            return error_likelihood(left / evidence.scale[n], (errors[n] / evidence.scale[n]).log())
-
-        return [(step, partial(doubt, n)) for n, step in enumerate(steps)]
+            guided = self.guide and (run_round(self.guide, index, evidence)[1] / evidence.scale).log()
+        own = (errors / evidence.scale).log()
+        return list(map(_Answer, steps, evidence.scale, own, [None] * len(steps) if guided is None else guided))
 
     def _rounds(self, scan: Batch) -> Iterator[tuple[Tensor, Tensor]]:
         """Before the rounds and after each: the mean square error in units of the peak, and its prediction's loss."""
@@ -69,11 +73,11 @@ class UnrolledStage(Stage):
         for index in range(len(self.prior.rounds)):
             states = problem.with_neighbours(images, steps) if index else states
             answers = list(batched(partial(self._round, index), states, kind=lambda pair: len(pair[0].image)))
-            steps = [step * state.grid.disc for (step, _), (state, _) in zip(answers, states, strict=True)]
+            steps = [one.step * state.grid.disc for one, (state, _) in zip(answers, states, strict=True)]
             images = [image + step for image, step in zip(images, steps, strict=True)]
             doubts = (
-                (weight * doubt(x.detach() - truth)).sum()
-                for weight, x, truth, (_, doubt) in zip(weights, images, truths, answers, strict=True)
+                (weight * doubt_loss((x - truth) / one.scale, one.log_error, one.guided)).sum()
+                for weight, x, truth, one in zip(weights, images, truths, answers, strict=True)
             )
             yield left(images), torch.stack(list(doubts)).sum() / area
 

@@ -15,7 +15,7 @@ from fcdm_diffusers.data.cache import kept
 from fcdm_diffusers.data.examples import Examples
 from fcdm_diffusers.data.fields import Slab
 from fcdm_diffusers.data.lodopab import lodopab_split
-from fcdm_diffusers.data.masks import draw_mask, make_mask
+from fcdm_diffusers.data.masks import draw_mask, make_mask, wedge_mask
 from fcdm_diffusers.data.natural import natural_phantom
 from fcdm_diffusers.data.objects import Objects
 from fcdm_diffusers.data.patients import patient_split
@@ -237,3 +237,9 @@ def test_natural_phantoms_are_sound_and_softer_along_the_axis_than_the_others(he
             np.median([np.abs(np.diff(one, 2, 0)).max() / one.max() for one in kind]) for kind in (soft, hard)
         )
         assert ours < 0.8 * theirs
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_wedges_mask_keeps_even_steps_of_one_arc_though_the_angles_wrap_around(seed):
+    kept = np.flatnonzero(~wedge_mask(np.deg2rad((300 + np.arange(180)) % 360), np.random.default_rng(seed)))
+    assert 25 <= np.ptp(kept) <= 150 and len(kept) >= 16 and set(np.diff(kept)) in ({1}, {2}, {3})
