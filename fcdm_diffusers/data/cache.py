@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..pipelines.checkpoints import writing_in
 
 Tensors = dict[str, Tensor]
-_VERSION = 10  # Raise it when the simulation, the fill or what the networks are told changes.
+_VERSION = 11  # Raise it when the simulation, the fill or what the networks are told changes.
 
 
 def folder_for(cache: Path, *causes: object) -> Path:

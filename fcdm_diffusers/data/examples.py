@@ -96,7 +96,7 @@ class Examples:
             slices = slices.advanced(learned)
         (row,) = slices.rows(geometry.at(sparse.angles[missing]))
         assert row.fit is not None
-        return describe_slices([row.fit], sheet).row(0)
+        return describe_slices([row.fit], sheet, self.prior.wedge is not None).row(0)
 
     def _compute(self, number: int) -> Tensors:
         sparse = remove_views(as_volume(self.scans[number % len(self.scans)]), self.ratios, number, self.wedge_share)
@@ -117,7 +117,7 @@ class Examples:
         peak = (sinogram.max() - sinogram.min()) / condition.scale
         images = {"maps": condition.maps, "residual": residual[None]}
         images["base"] = (condition.base[None] - found.baseline) / condition.scale / peak
-        wanted = torch.from_numpy(missing if missing.any() else ~missing)[:, None]
+        wanted = torch.from_numpy(missing)[:, None]
         left = residual if condition.fill is None else (target - condition.fill) / condition.scale
         return {
             **{name: image.clamp(-6e4, 6e4).half() for name, image in images.items()},

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry.angles import find_neighbours
+from ..geometry.angles import find_neighbours, is_limited
 from ..physics.batches import centers_of, per_row, stacked, stacked_masks, table
 from ..physics.filters import blur, robust_rms
 from ..physics.interpolation import blend_neighbours, leave_one_out, pick
@@ -17,6 +17,7 @@ from ..physics.stripes import failing_pixels, one_sided
 from .rows import RowFit
 
 PRIOR_PLANES, PRIOR_GATED_PLANES, LITERAL_PLANES = 18, 5, 2
+_INTERPOLATED = math.radians(7)  # How far into a wedge the denoiser is offered an interpolation.
 _RIM_PROOF = 16.0  # With less, stripes that face each other by chance stay in the slice as rings.
 
 
@@ -102,10 +103,11 @@ def view_features(sheet: Sheet, radius: float | Tensor, noise: float | Tensor, s
     return torch.stack(torch.broadcast_tensors(*features), -3)
 
 
-def describe_slices(fits: Sequence[RowFit], sheet: Sheet) -> Condition:
+def describe_slices(fits: Sequence[RowFit], sheet: Sheet, knows_wedges: bool) -> Condition:
     """The base is the slice's projection with the detector's stripes. The fill adds the misfit, interpolated.
 
     The misfit is mostly noise. It stays out of the base because FBP magnifies what a network fails to cancel of it.
+    If the prior `knows_wedges`, the least share of an interpolation far into one would spoil its views.
     """
     (order, angles, missing), center = sheet, centers_of([fit.center for fit in fits])
     views, misfit, projections, mean, narrow, broad = stacked(
@@ -126,6 +128,9 @@ def describe_slices(fits: Sequence[RowFit], sheet: Sheet) -> Condition:
     choices = [linear.sub_(projection), misfit, step_blend.sub_(last_step), bend, faint]
     to_linear, to_fill, to_last = (robust_rms(pick(part, missing) if missing.any() else part) for part in choices[:3])
     scale = (0.02 * to_linear**2 + to_fill**2 + to_last**2 + 1e-10).sqrt()
+    if knows_wedges and is_limited(taken):
+        nearness = table(np.exp(-np.square(near.distance.min(0) / _INTERPOLATED))[:, None], bend)
+        choices[0], choices[3] = choices[0] * nearness, bend * nearness
     base, gaps = projection + steady, stacked_masks([fit.missing for fit in fits])
     unmeasured = torch.zeros_like(base) if gaps is None else 2 * pick(gaps.to(base), own[near.index[0]])
     maps = torch.stack([*choices, projection - blur(projection, 2.0), base.clamp(-1, 3), unmeasured], 1)

@@ -53,7 +53,7 @@ def conditioners(pipe: Components, geometry: Geometry, projector: str) -> Callab
 
     def conditioner(rows: Sequence[Row]) -> Conditioner:
         if fits := [row.fit for row in rows if row.fit]:
-            return partial(describe_slices, fits)
+            return partial(describe_slices, fits, knows_wedges=bool(pipe.prior and pipe.prior.wedge))
         if pipe.config.physics_fill:
             return partial(_one_by_one, [tv_fill.conditioner(row.views, about(row.center)) for row in rows])
         return partial(_one_by_one, [partial(describe_literally, row.views) for row in rows])

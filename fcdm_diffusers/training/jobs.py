@@ -78,7 +78,8 @@ def _simulated(job: Job, stage: str, has_prior: bool) -> Split:
     objects = Objects(SliceFolder(job.slices), VolumeFolder(job.volumes), data.slice_share, data.natural_share)
     rows, columns = (data.prior_rows, data.prior_columns) if stage == "prior" else (data.rows, data.columns)
     shape = (data.resize,) * 2 if data.resize else columns, data.resize or None, objects
-    more: dict[str, Any] = {"cone_share": data.cone_share, "path_share": data.path_share} if stage == "prior" else {}
+    kinds = ("cone_share", "path_share", "low_dose_share") if stage == "prior" else ()
+    more: dict[str, Any] = {name: getattr(data, name) for name in kinds}
     if has_prior:
         more |= {"rows": rows, "fan_share": data.fan_share, "gap_share": data.gap_share}
     counts = [
@@ -94,12 +95,9 @@ def _simulated(job: Job, stage: str, has_prior: bool) -> Split:
     # The two stages must see what the prior does on scans that it was not trained on.
     seeds = (0, 1) if stage == "prior" or not has_prior else (3, 4)
     count = data.prior_examples if stage == "prior" else data.simulated_scans
-    low_dose = data.low_dose_share * has_prior  # They lack no views, which is where the two stages are scored.
     return Split(
-        SimulatedScans(count, (data.seed, seeds[0]), *shape, **more, low_dose_share=low_dose),
-        SimulatedScans(
-            data.validation_examples, (0, seeds[1]), *shape, **more, low_dose_share=low_dose * (stage == "prior")
-        ),
+        SimulatedScans(count, (data.seed, seeds[0]), *shape, **more),
+        SimulatedScans(data.validation_examples, (0, seeds[1]), *shape, **more),
         f"{count} simulated scans{real}",
     )
 

@@ -31,7 +31,8 @@ class DataSettings:
     path_share: float = 0.0
     """The share of the prior's scans with a cone beam, and of the rest with another path."""
     low_dose_share: float = 0.0
-    """The share of the other scans that are at low dose and keep all their views, where there is a prior."""
+    """The share of the other scans that are at low dose and keep all their views. They too are only the
+    prior's: from them the denoiser learns to pass on the noise of every full scan."""
     rows: int = 3
     """The adjacent rows of a scan that the prior's slice is made from, for the two stages."""
     prior_rows: int = 9
