@@ -113,7 +113,7 @@ def test_the_bundled_checkpoint_is_small_and_loads_as_float32(pipe):
 def test_saving_keeps_the_record_and_names_only_the_public_package(pipe, tmp_path):
     pipe.save_pretrained(tmp_path)
     assert json.loads((tmp_path / "model_index.json").read_text())["vae"] == ["fcdm_diffusers", "BFDCAutoencoderKL"]
-    assert json.loads((tmp_path / "training_record.json").read_text())["wedge"]["preset"] == "fcdm-small-wedge"
+    assert json.loads((tmp_path / "training_record.json").read_text())["stage2"]["preset"] == "fcdm-small-paths"
     assert not any(str(ROOT) in file.read_text() for file in tmp_path.rglob("*.json"))
     assert np.array_equal(fill(FCDMInpaintPipeline.from_pretrained(tmp_path)), fill(pipe))
 

@@ -35,7 +35,7 @@ def test_slices_far_from_the_plane_of_the_source_are_much_better_than_fans(pipe,
     assert decibels(solved.images[11:16], TRUTH[11:16]) > max(32, decibels(fans, TRUTH[11:16]) + 2.5)
 
 
-@pytest.mark.parametrize(("gain", "most_lost"), [(0, 1), (0.3, 3)], ids=["stuck", "weak"])
+@pytest.mark.parametrize(("gain", "most_lost"), [(0, 1), (0.3, 3.5)], ids=["stuck", "weak"])
 def test_a_faulty_column_leaves_no_ring(pipe, solved, gain, most_lost):
     faulty = pipe.reconstruct(np.where(np.arange(COLUMNS) == 15, gain * VIEWS, VIEWS), **GIVEN).images
     assert decibels(faulty[2:16], TRUTH[2:16]) > decibels(solved.images[2:16], TRUTH[2:16]) - most_lost

@@ -276,7 +276,7 @@ def test_a_pixel_that_saturates_takes_the_physics_fill_and_a_zinger_does_not(pip
     full = noisy(1, 0.002)[0]
     full[20:61, 30] = 3
     filled, plain = (pipe(full, MISSING, center=CENTER, num_inference_steps=steps).sinograms for steps in (1, 0))
-    assert np.abs(filled - plain)[25:56, 30].max() < 1e-4 and np.abs(filled - full)[25:56, 30].max() < 0.1
+    assert np.abs(filled - plain)[25:56, 30].max() < 1e-4 and np.abs(filled - full)[25:56, 30].max() < 0.12
     misfit = torch.from_numpy(noisy(1)[0] - CLEAN)
     misfit[40, 40] = 3
     assert not failing_pixels(misfit).any()

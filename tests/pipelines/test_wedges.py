@@ -99,12 +99,13 @@ def test_the_views_in_the_gap_gain_too(pipe, plain):
     assert decibels(ours, full[45:].numpy()) > decibels(usual, full[45:].numpy()) + 3
 
 
-def test_the_diffusion_does_not_spoil_a_gap_that_the_slice_fills_well(pipe):
+def test_the_diffusion_gains_in_a_gap_that_the_slice_fills_well(pipe):
+    """Offered an interpolation all across the gap, it gains less than 2 dB."""
     every, block = arc(-45, 178, 90), np.pad(np.ones((20, 44), np.float32), [(22, 22), (10, 10)]) / 32
     full = NufftProjector(every, 64).project(turned(torch.from_numpy(gaussian_filter(block, 0.8)), np.pi / 4))
     given = {"angles": every[:60], "center": 31.5, "target_angles": every}
     without, diffused = (pipe(noisy(full[:60]), **given, num_inference_steps=n).sinograms[60:] for n in (0, 1))
-    assert decibels(diffused, full[60:].numpy()) > decibels(without, full[60:].numpy()) - 0.5
+    assert decibels(diffused, full[60:].numpy()) > decibels(without, full[60:].numpy()) + 3
 
 
 def test_error_bars_are_large_on_edges_that_no_view_looks_along(pipe):

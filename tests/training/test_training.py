@@ -235,10 +235,10 @@ def test_the_paper_preset_has_the_papers_figures():
 
 def test_the_presets_are_those_that_made_the_bundled_checkpoint():
     made = record(ROOT / "fcdm_diffusers" / "checkpoints" / "fcdm-small")
-    now = json.loads(json.dumps(asdict(load_settings(PRESETS / "fcdm-small-wedge.toml"))))
+    now = json.loads(json.dumps(asdict(load_settings(PRESETS / "fcdm-small-paths.toml"))))
     assert {name: {key: now[name][key] for key in part} for name, part in made["settings"].items()} == made["settings"]
-    assert made["wedge"]["steps"] == now["wedge"]["steps"]
-    for preset in ("fcdm-small-last", "fcdm-small", "fcdm-small-base", "small"):
+    assert made["base"]["base"]["wedge"]["steps"] == load_settings(PRESETS / "fcdm-small-wedge.toml").wedge.steps
+    for preset in ("fcdm-small-paths", "fcdm-small-last", "fcdm-small", "fcdm-small-base", "small"):
         settings = load_settings(PRESETS / f"{preset}.toml")
         while made.get("prior", {}).get("preset") != preset:
             if made.get("stage2", {}).get("preset") == preset:
