@@ -26,15 +26,16 @@ def make_projector(
     pixel: float = 1.0,
     beam: FanBeam | None = None,
     kind: type[Projector] = NufftProjector,
+    lean: bool = False,
 ) -> Projector:
-    """A projector along `beam`, or of `kind` for a parallel beam."""
+    """A projector along `beam`, or of `kind` for a parallel beam. `lean` is `FanProjector`'s."""
     if beam is None:
         return kind(angles, columns, center, size, pixel)
     if kind is not NufftProjector:
         raise ValueError("A fan or cone beam needs the default projector, 'nufft'.")
     if isinstance(beam, ConeBeam):
         return ConeProjector(angles, columns, center, size, pixel, beam=beam)
-    return FanProjector(angles, columns, center, size, pixel, beam=beam)
+    return FanProjector(angles, columns, center, size, pixel, beam=beam, lean=lean)
 
 
 def fbp(sinograms: Tensor, angles: ArrayLike, center: float | None = None, beam: FanBeam | None = None) -> Tensor:

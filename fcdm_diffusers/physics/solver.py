@@ -378,7 +378,7 @@ class _Plans:
 
     def __init__(self, beam: FanBeam | None, kind: type[Projector]) -> None:
         def projector(angles: bytes, width: int, size: int, pixel: float) -> Projector:
-            return make_projector(np.frombuffer(angles), width, width // 2 + 0.5, size, pixel, beam, kind)
+            return make_projector(np.frombuffer(angles), width, width // 2 + 0.5, size, pixel, beam, kind, lean=True)
 
         def grid(angles: bytes, width: int, size: int, pixel: float, device: torch.device) -> Grid:
             plain = projector(angles, width, size, pixel)

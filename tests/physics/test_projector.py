@@ -167,3 +167,14 @@ def test_torch_radon_agrees_with_the_default_projector():
     sinogram = ours.project(image)
     assert decibels(theirs.project(image).cpu(), sinogram.cpu().numpy()) > 35
     assert decibels(theirs.backproject(sinogram).cpu(), ours.backproject(sinogram).cpu().numpy()) > 35
+
+
+def test_a_lean_fan_agrees_within_the_disc_even_on_white_noise():
+    inside = torch.from_numpy(np.hypot(*np.mgrid[:96, :96] - 47.5) < 48)
+    image = torch.randn(96, 96, generator=torch.Generator().manual_seed(0)) * inside
+    exact, lean = (
+        FanProjector(np.arange(41) * 0.153, 128, 64.3, 96, beam=fan_of(35, 128, 1), lean=one) for one in (False, True)
+    )
+    views = exact.project(image)
+    assert (lean.project(image) - views).norm() < 0.01 * views.norm()
+    assert ((lean.backproject(views) - (back := exact.backproject(views))) * inside).norm() < 0.01 * back.norm()

@@ -18,6 +18,7 @@ from .base import LinearMap, Projector, fft_length, ramp_filter
 from .fan_rebinning import ALONG, OVERSAMPLING, Taps, blur_across, sample, spread
 from .fourier import FourierSlices
 
+_LEAN_OVERSAMPLING = 1.0
 _Filter = Callable[[Tensor], Tensor]
 """Acts on the parallel sinogram, and is its own adjoint."""
 
@@ -31,6 +32,9 @@ class FanProjector(Projector):
 
     A fan's ray is a parallel one. The image is projected at as many parallel angles as its detail needs, and that
     sinogram is interpolated at each ray's offset and angle, to about a thousandth.
+
+    A `lean` one is a fifth faster. Its images must be zero outside the inscribed disc, and its back-projections hold
+    only there. The finest detail of the outermost fifth of the radius is less exact.
     """
 
     def __init__(
@@ -42,13 +46,14 @@ class FanProjector(Projector):
         pixel: float = 1.0,
         *,
         beam: FanBeam,
+        lean: bool = False,
     ) -> None:
         super().__init__(angles, columns, center, size, pixel)
-        self.beam, radius = beam, self.size * pixel / 2
-        views = math.ceil(OVERSAMPLING * math.pi * radius / max(pixel, 1)) + 8
-        reach = max(self.center + 1, columns - self.center)
+        self.beam, self._lean, radius = beam, lean, self.size * pixel / 2
+        views = math.ceil((_LEAN_OVERSAMPLING if lean else OVERSAMPLING) * math.pi * radius / max(pixel, 1)) + 8
+        reach = float(np.abs(beam.offsets([-1, columns], self.center)).max())
         for_taps = 20 * max(pixel, 1)
-        period = fft_length(reach + max(reach + for_taps, radius * math.sqrt(2) + 2))
+        period = fft_length(reach + max(reach + for_taps, radius * (1 if lean else math.sqrt(2)) + 2))
         self._slices = FourierSlices(
             (np.arange(views + ALONG) - ALONG // 2) * (math.pi / views), period, self.size, pixel
         )
@@ -68,7 +73,13 @@ class FanProjector(Projector):
         step = self.columns / columns
         beam = replace(self.beam, pixel_size=self.beam.pixel_size * step)
         return FanProjector(
-            self.angles, columns, (self.center + 0.5) / step - 0.5, self.size, self.pixel / step, beam=beam
+            self.angles,
+            columns,
+            (self.center + 0.5) / step - 0.5,
+            self.size,
+            self.pixel / step,
+            beam=beam,
+            lean=self._lean,
         )
 
     def _tables_for(self, like: Tensor) -> tuple[Taps, Tensor]:
