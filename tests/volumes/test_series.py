@@ -85,9 +85,9 @@ def test_the_frames_of_a_divergent_beam_gain_from_each_other(tmp_path, beam):
 
 
 def test_a_reference_helps_and_that_of_another_sample_is_left_out(tmp_path):
-    angles, full = np.arange(24) * np.pi / 8, half_turn(64)
+    angles, full = np.arange(18) * np.pi / 6, half_turn(64)
     path = write(tmp_path / "s.h5", angles, views_of(angles)[:, None])
-    options = {"views_per_frame": 8, "center": 23.5, "workers": 1}
+    options = {"views_per_frame": 6, "center": 23.5, "workers": 1}
     same, other = (write(tmp_path / f"{turn}.h5", full, views_of(full + turn)[:, None]) for turn in (0, 2))
     reconstruct_scan(path, tmp_path / "none.npy", **options)
     reconstruct_scan(path, tmp_path / "same.npy", reference=same, **options)
