@@ -205,8 +205,8 @@ class Scan:
             raise ValueError(f"{rows} selects no ascending rows of {self.path}, which has rows 0 to {self.rows - 1}.")
         found = self.processing.read(wanted)
         values, integrals, marks = found.values, found.integrals, found.marks
-        excess = np.maximum(marks, 0) if (marks > 0).any() else None
-        self._clear_rows.update(np.compress(~(marks > 0).any((1, 2)), wanted).tolist())
+        excess = np.maximum(marks, 0) if (shadowed := found.shadowed()).any() else None
+        self._clear_rows.update(np.compress(~shadowed, wanted).tolist())
         bounded = integrals if excess is None else integrals + excess
         if terms := self.reading.hardening_terms:
             bounded = np.polynomial.polynomial.polyval(bounded, np.array([0, *terms], np.float32))

@@ -75,7 +75,7 @@ def _setup(scan: Scan, options: Calibrating) -> Setup:
 def _read(scan: Scan, shadowed: set[int], rows: range, pose: Pose) -> np.ndarray:
     """With opaque shadows bridged, whose height would drown all else."""
     read = (scan.moved(*pose) if pose.moves else scan).processing.read(rows)
-    shadowed.update(row for row, marks in zip(rows, read.marks, strict=True) if marks.max() > 0)
+    shadowed.update(np.compress(read.shadowed(), rows).tolist())
     return read.integrals
 
 

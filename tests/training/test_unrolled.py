@@ -17,7 +17,6 @@ from fcdm_diffusers.data.prior_examples import WholeScans
 from fcdm_diffusers.data.simulation import SimulatedScans
 from fcdm_diffusers.recon import precision
 from fcdm_diffusers.training import loop
-from fcdm_diffusers.training.growing import grown
 from fcdm_diffusers.training.settings import load_settings
 from fcdm_diffusers.training.unrolled import UnrolledStage
 
@@ -83,5 +82,5 @@ def test_the_gpu_preset_has_the_bundled_architecture(pipe):
     settings = load_settings(PRESETS / "fcdm-gpu.toml")
     ours = type(pipe.prior)(**settings.prior).rounds.state_dict()
     assert settings.rounds.together and np.all(
-        [ours[name].shape == one.shape for name, one in grown(pipe.prior, 5).rounds.state_dict().items()]
+        [ours[name].shape == one.shape for name, one in pipe.prior.rounds.state_dict().items()]
     )

@@ -29,6 +29,10 @@ class Rows:
     integrals: np.ndarray  # with straight lines across dead pixels and opaque shadows
     marks: np.ndarray  # 0, DEAD or REPLACED; in an opaque shadow, how far it stands above `integrals` at least
 
+    def shadowed(self) -> np.ndarray:
+        """For each row, whether it has an opaque shadow."""
+        return np.asarray((self.marks > 0).any((1, 2)))
+
 
 @dataclass(eq=False)
 class DetectorRows:
